@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from beam_csm.algorithms.base import Change
-from beam_csm.algorithms.compiled_base import LONGEST_LOOK, LOOK, changes_in, note
+from beam_csm.algorithms.compiled_base import LONGEST_LOOK, LOOK, changes_in, deferred, note
 from beam_csm.algorithms.filled_check_point import FilledCheckPoint
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import TOLERANCE, as_rows
@@ -39,7 +39,7 @@ class CompiledCheckPoint(FilledCheckPoint):
             (self.round, self.ticks, self.hurried, self.settled),
         )
         if steps:
-            self.solution, self.recent = objective.evaluate(members.tolist()), (*recent.tolist(),)
+            self.solution, self.recent = deferred(objective, members), (*recent.tolist(),)
             if clock[0] > self.round:
                 self.old = self.new = tuple(pick.tolist())
                 self.certificates = (self.routine.restore(objective, plan.size, self.new, ()),)

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from beam_csm.algorithms.base import Change
-from beam_csm.algorithms.compiled_base import LONGEST_LOOK, LOOK, changes_in, note
+from beam_csm.algorithms.compiled_base import LONGEST_LOOK, LOOK, changes_in, deferred, note
 from beam_csm.algorithms.guarded_swap import GuardedSwap, paces
 from beam_csm.events.columns import Floats, Integers, Mask
-from beam_csm.objectives.base import as_rows
 from beam_csm.objectives.typed import loop, typed
 from beam_csm.objectives.typed.base import (
     NONE,
@@ -43,14 +42,13 @@ class CompiledGuardedSwap(GuardedSwap):
             first_row,
             (self.k, self.max_changes, self.improver.min_gain, objective.has_plateaus),
             paces(self.k),
-            as_rows(self.solution.members),
-            as_rows(self.witness.members),
+            self.solution.member_rows,
+            self.witness.member_rows,
             self.settled,
             self.rebuild_above,
         )
         if steps:
-            self.solution = objective.evaluate(members.tolist())
-            self.witness = objective.evaluate(witness.tolist())
+            self.solution, self.witness = deferred(objective, members), deferred(objective, witness)
         return changes_in(log, values)
 
 

@@ -8,7 +8,7 @@ chunk ends where an eviction is due, so the result is that of feeding the events
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -312,7 +312,7 @@ class Stream:
             for rank, (row, gain) in enumerate(picks, 1)
         ]
 
-    @cached_property
+    @property
     def _terms(self) -> dict[str, str]:
         return terms(self.options, self._decision, self._unweighted)
 

@@ -1,13 +1,22 @@
 """What must be the same for stored state to go on."""
 
+from typing import Any
+from weakref import WeakKeyDictionary
+
 from beam_csm.engine.options import DEFAULT_MIN_GAIN, Decision, Options
 from beam_csm.errors import StateError
 from beam_csm.events.values import to_json
 from beam_csm.objectives.base import Objective
 
+# The streams of many keys share these, by their options and their objective's settings.
+_LATEST = WeakKeyDictionary[Options, tuple[Any, dict[str, str]]]()
+
 
 def terms(options: Options, decision: Decision, objective: Objective) -> dict[str, str]:
     """All that must be the same for stored state to go on. `max_candidates` is free to change."""
+    settings, known = _LATEST.get(options, (None, {}))
+    if settings is objective.settings:
+        return known
     plan, routine = decision.plan, decision.routine
     values = {
         "k": options.k,
@@ -20,7 +29,9 @@ def terms(options: Options, decision: Decision, objective: Objective) -> dict[st
         "min_gain": options.min_gain_for(objective),
         "seed": options.seed,
     }
-    return {name: to_json(value) for name, value in values.items()}
+    known = {name: to_json(value) for name, value in values.items()}
+    _LATEST[options] = objective.settings, known
+    return known
 
 
 def migrated(stored: dict[str, str], options: Options, objective: Objective) -> dict[str, str]:

@@ -92,7 +92,7 @@ class Arrivals:
 
     def to_wire(self) -> list[Any]:
         """Plain values for msgpack."""
-        timed = (self.times != NO_TIME).any()
+        timed = np.count_nonzero(self.times != NO_TIME)
         times = self.times.astype("<i8").tobytes() if timed else None
         features = [column.to_wire() for column in self.features]
         unnamed = None if self.unnamed is None else np.packbits(self.unnamed).tobytes()

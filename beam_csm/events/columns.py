@@ -58,7 +58,8 @@ class Column(NamedTuple):
 
     def slice(self, start: int, stop: int) -> "Column":
         offsets = self.offsets[start : stop + 1]
-        return Column(offsets - offsets[0], self.values[offsets[0] : offsets[-1]])
+        first = offsets.item(0)
+        return Column(offsets - first, self.values[first : offsets.item(-1)])
 
     def take(self, rows: Integers) -> "Column":
         starts = self.offsets[rows]
@@ -70,7 +71,7 @@ class Column(NamedTuple):
     def to_wire(self) -> list[Any]:
         """[type, the one length or every length, values], little-endian."""
         lengths = self.lengths
-        uniform = len(lengths) > 0 and lengths.min() == lengths.max() > 0
+        uniform = len(lengths) > 0 and lengths[0] > 0 and not np.count_nonzero(lengths - lengths[0])
         stored = self.values.dtype.newbyteorder("<")
         return [
             stored.str,
@@ -101,7 +102,7 @@ def take(features: Features, rows: Integers) -> Features:
 
 
 def between(features: Features, start: int, stop: int) -> Features:
-    return tuple(column.slice(start, stop) for column in features)
+    return tuple([column.slice(start, stop) for column in features])
 
 
 def concat(parts: Iterable[Features]) -> Features:

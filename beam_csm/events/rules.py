@@ -9,6 +9,7 @@ oracle and the stream passes it on unread:
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,32 +51,32 @@ class Rules:
         if self.age_from is not None and not (self.half_life or self.max_age):
             raise OptionError("age_from has no effect without half_life or max_age")
 
-    @property
+    @cached_property
     def weighted(self) -> bool:
         return self.relevance is not None or self.half_life is not None
 
-    @property
+    @cached_property
     def living(self) -> list[str]:
         """The options given under which members must leave or stay, whatever they are worth."""
         names = ("max_age", "upsert", "delete_when", "caps", "pin_when")
         return [name for name in names if getattr(self, name)]
 
-    @property
+    @cached_property
     def timed(self) -> list[str]:
         """The options given that need each event's time."""
         names = ("half_life", "max_age", "until")
         return [name for name in names if getattr(self, name) is not None]
 
-    @property
+    @cached_property
     def revises(self) -> bool:
         """Whether an event can undo an earlier one of its id."""
         return self.upsert or self.delete_when is not None
 
-    @property
+    @cached_property
     def marked(self) -> bool:
         return self.weighted or bool(self.living)
 
-    @property
+    @cached_property
     def lifetime(self) -> int:
         """A gap in time longer than this leaves nothing of the events before it."""
         faded = _HALF_LIVES_TO_NOTHING * self.half_life if self.half_life else FOREVER

@@ -1,6 +1,7 @@
 """The envelope around all stored bytes: a 4-byte tag, a version byte, CRC-32, then msgpack."""
 
 import struct
+import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,17 @@ from beam_csm.errors import StateError, describe
 _HEADER = struct.Struct("<4sBI")
 
 
+class _Packers(threading.local):
+    """Making one takes longer than packing a head."""
+
+    def __init__(self) -> None:
+        self.small = msgpack.Packer()
+
+
+_PACKERS = _Packers()
+_SMALL_BYTES = 2**18
+
+
 @dataclass(frozen=True)
 class Format:
     name: str
@@ -22,7 +34,9 @@ class Format:
     """The version that is written. Earlier ones open too: their reader tells them by content."""
 
     def seal(self, content: Any) -> bytes:
-        body = bytes(msgpack.packb(content))
+        body: bytes = _PACKERS.small.pack(content)
+        if len(body) > _SMALL_BYTES:  # A packer never gives memory back.
+            _PACKERS.small = msgpack.Packer()
         return _HEADER.pack(self.tag, self.version, zlib.crc32(body)) + body
 
     @contextmanager

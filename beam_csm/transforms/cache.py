@@ -5,9 +5,21 @@ the state holds an older token, which finds nothing. A counter would not do: two
 the same count.
 """
 
-import threading
+import os
+import random
 from collections import OrderedDict
 from typing import Generic, Protocol, TypeVar
+
+from beam_csm.transforms.locks import PollingLock
+
+# Not `os.urandom`, which hands the GIL to another thread; and not the generator that users seed.
+_RANDOM = random.Random()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_RANDOM.seed)
+
+
+def new_token() -> bytes:
+    return _RANDOM.randbytes(16)
 
 
 class _Sized(Protocol):
@@ -28,7 +40,7 @@ class Cache(Generic[_Item]):
         self._most_items, self._most_bytes = most_items, most_bytes
         self._entries: OrderedDict[bytes, tuple[_Item, int]] = OrderedDict()
         self._bytes = 0
-        self._lock = threading.Lock()
+        self._lock = PollingLock()
 
     def __len__(self) -> int:
         return len(self._entries)

@@ -1,13 +1,12 @@
 """The cells of Beam's state that an address has on a stream, for the length of one call."""
 
-import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from beam_csm.transforms import metrics
 from beam_csm.transforms.address import Address
 from beam_csm.transforms.buffer import Buffer
-from beam_csm.transforms.cache import Cache
+from beam_csm.transforms.cache import Cache, new_token
 from beam_csm.transforms.log import Log
 from beam_csm.transforms.state import STREAMS, KeyState, Progress
 from beam_csm.transforms.turn import Turn
@@ -94,7 +93,7 @@ class GroupCells(KeyCells):
             records, replaces = log.unwritten()
             if records or not progress.token:
                 self._append(records, replaces)
-                progress.token, progress.records = os.urandom(16), log.records
+                progress.token, progress.records = new_token(), log.records
             self._keep(log)
         super().flush()
 

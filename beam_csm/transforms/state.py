@@ -1,6 +1,5 @@
 """The state of one key and window, wherever it is stored."""
 
-import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -14,7 +13,7 @@ from beam_csm.objectives.base import Objective
 from beam_csm.transforms import metrics
 from beam_csm.transforms.address import Address
 from beam_csm.transforms.buffer import CAPACITIES, NEVER
-from beam_csm.transforms.cache import Cache
+from beam_csm.transforms.cache import Cache, new_token
 
 FORMAT = Format("progress of a selection", b"CSMg", 2)
 DAWN = -NEVER
@@ -109,7 +108,7 @@ class KeyState:
         if self.is_resuming or stream.revision != self._loaded:
             saved = stream.save_whole() if self.is_resuming else stream.save()
             progress.stream, self.added, replaces = saved
-            self.replaces, progress.token = replaces and bool(progress.token), os.urandom(16)
+            self.replaces, progress.token = replaces and bool(progress.token), new_token()
         # A window that has just ended is seldom needed again, until a late event says so.
         if self._was_closed or not progress.closed:
             STREAMS.put(owner + progress.token, stream)

@@ -1,7 +1,6 @@
 """One turn of work on a key and window: take events in, put deltas and snapshots out."""
 
 import itertools
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,6 +15,7 @@ from beam_csm.records import Delta
 from beam_csm.transforms import metrics
 from beam_csm.transforms.address import Address
 from beam_csm.transforms.buffer import NEVER
+from beam_csm.transforms.locks import PollingLock
 from beam_csm.transforms.outputs import DELTAS, MEMBERS, REJECTED, SNAPSHOTS, Stamp, counted
 from beam_csm.transforms.parcels import Parcel
 from beam_csm.transforms.settings import Settings
@@ -23,11 +23,11 @@ from beam_csm.transforms.state import KeyState
 
 # A cached stream runs the oracle of the DoFn copy that built it, whichever copy has it now. Beam
 # promises a user's code one thread at a time, so each copy, known by its options, has a lock.
-_LOCKS = WeakKeyDictionary[Options, threading.Lock]()
+_LOCKS = WeakKeyDictionary[Options, PollingLock]()
 
 
-def lock_of(options: Options) -> threading.Lock:
-    return _LOCKS.get(options) or _LOCKS.setdefault(options, threading.Lock())
+def lock_of(options: Options) -> PollingLock:
+    return _LOCKS.get(options) or _LOCKS.setdefault(options, PollingLock())
 
 
 class Turn:
