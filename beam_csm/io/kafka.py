@@ -25,6 +25,7 @@ from beam_csm.io.formats.base import BATCH_BYTES, BATCH_EVENTS, Unreadable
 from beam_csm.io.kafka_messages import TIMESTAMP_TYPES, Schema
 from beam_csm.io.kafka_stalls import WatchForStalls
 from beam_csm.records import Delta, Rejected
+from beam_csm.transforms import stalls
 from beam_csm.transforms.metrics import NAMESPACE
 from beam_csm.transforms.step_ids import unnumbered
 
@@ -131,6 +132,7 @@ class ReadKafkaEvents(_KafkaTransform):
         )
         parse = beam.ParDo(self._parse_fn).with_output_types(EventBatch)
         batches = begin | "Read" >> read | "Parse" >> parse
+        stalls.SOURCES.add(batches)  # Of any timestamp_type, so that a job can change that.
         if not self._dates_on_reading:
             with unnumbered(batches.pipeline):
                 batches | WatchForStalls(self._topic)

@@ -1,4 +1,4 @@
-"""Says so when a topic's watermark stands still, since the job then looks well and emits nothing.
+"""Says so when a topic's watermark stands still, since the job then looks well and emits little.
 
 Beam's connector makes the watermark, and no later step can move it on.
 """
@@ -20,8 +20,8 @@ from apache_beam.utils.timestamp import Timestamp
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.times import format_time
 from beam_csm.transforms.metrics import NAMESPACE
+from beam_csm.transforms.stalls import PATIENCE_SECONDS
 
-PATIENCE_SECONDS = 30
 _STALLS = Metrics.counter(NAMESPACE, "stalls")
 _LOGGER = logging.getLogger(__name__)
 _AGAIN = "again"
@@ -100,10 +100,11 @@ class _WatchFn(beam.DoFn):
         _STALLS.inc()
         _LOGGER.warning(
             f"the watermark of topic {topic} has not passed {format_time(micros)} for "
-            f"{self._patience:g} s, so events and expiries are waiting. Unless the job is catching "
-            "up, a quiet partition holds it back: one that has never had a message (under "
-            "CreateTime), or whose last was written in a transaction (under use_deprecated_read). "
-            "With timestamp_type='ProcessingTime' (--kafka-timestamp-type) nothing waits"
+            f"{self._patience:g} s, so events are delayed, and expiries and the ends of windows "
+            "wait. Unless the job is catching up, a quiet partition holds it back: one that has "
+            "never had a message (under CreateTime), or whose last was written in a transaction "
+            "(under use_deprecated_read). With timestamp_type='ProcessingTime' "
+            "(--kafka-timestamp-type) nothing waits"
         )
 
     def _begin(self, micros: int, awaited: Any, passed: Any, overdue: Any) -> None:

@@ -19,11 +19,17 @@ NEVER = 2**62
 
 class Buffer:
     def __init__(self, bags: Sequence[BagRuntimeState], earliest: list[int]) -> None:
-        """`earliest` has each bag's first clock, and is kept up to date. The first is unused."""
+        """`earliest` has each bag's first clock, and is kept up to date."""
         self._bags, self._earliest = bags, earliest
 
-    def add(self, data: bytes) -> None:
-        self._bags[0].add(data)
+    @property
+    def is_empty(self) -> bool:
+        """State of version 1 did not note what came since the last release."""
+        return min(self._earliest) == NEVER
+
+    def add(self, sealed: Sealed, level: int = 0) -> None:
+        self._bags[level].add(sealed.data)
+        self._earliest[level] = min(self._earliest[level], sealed.first_clock)
 
     def release(self, frontier: int) -> list[Sealed]:
         """Takes out every event whose clock is before `frontier`."""
@@ -52,5 +58,4 @@ class Buffer:
             filled += len(sealed.data)
             while level <= deepest and filled > CAPACITIES[level]:
                 level += 1
-            self._bags[level].add(sealed.data)
-            self._earliest[level] = min(self._earliest[level], sealed.first_clock)
+            self.add(sealed, level)

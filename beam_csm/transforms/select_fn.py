@@ -70,17 +70,10 @@ class SelectFn(beam.DoFn):
         buffer3: Any = beam.DoFn.StateParam(BUFFER_3),
         timer: Any = beam.DoFn.TimerParam(RELEASE),
     ) -> Iterator[Any]:
-        text, data = element
         cells = head, history, buffer0, buffer1, buffer2, buffer3
-        call = self._call(text, window, timestamp, cells, timer)
-        if not call.cells.progress.token:
-            timer.set(windows.at(self._last_moment(call.address)))
-            self._hint_at_groups()
-        if SavedSelection.holds(data):
-            yield from self._resume(call, SavedSelection.from_bytes(data))
-        else:
-            yield from self._receive(call, Sealed.of(data))
-        self._finish(call)
+        yield from self._process(
+            self._call(element[0], window, timestamp, cells, timer), element[1]
+        )
 
     @on_timer(RELEASE)
     def release(
@@ -105,6 +98,16 @@ class SelectFn(beam.DoFn):
         opened = kind(self._work.owner, address, *cells)
         return Call(address, window, timestamp.micros // 1000, opened, timer)
 
+    def _process(self, call: Call, data: bytes) -> Iterator[Any]:
+        if not call.cells.progress.token:
+            call.timer.set(windows.at(self._last_moment(call.address)))
+            self._hint_at_groups()
+        if SavedSelection.holds(data):
+            yield from self._resume(call, SavedSelection.from_bytes(data))
+        else:
+            yield from self._receive(call, Sealed.of(data))
+        self._finish(call)
+
     def _receive(self, call: Call, sealed: Sealed) -> Iterator[Any]:
         progress = call.cells.progress
         if progress.closed and call.address.end == windows.END_OF_TIME:
@@ -113,7 +116,7 @@ class SelectFn(beam.DoFn):
         if not self._settings.sorts:
             yield from self._run(call, [sealed.open()], progress.frontier)
             return
-        call.cells.buffer.add(sealed.data)
+        call.cells.buffer.add(sealed)
         if sealed.first_clock < progress.frontier:
             yield from self._advance(call, progress.frontier)
         elif not progress.token:

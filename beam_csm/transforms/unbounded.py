@@ -11,7 +11,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from beam_csm.transforms import backfill, expiry, flink, outputs, schemas
+from beam_csm.transforms import backfill, expiry, flink, outputs, schemas, stalls
 from beam_csm.transforms.ageing_fn import AgeingFn
 from beam_csm.transforms.layout import CheckLayout
 from beam_csm.transforms.select_fn import SelectFn
@@ -37,7 +37,7 @@ def select(
             parcels = _joined(parcels, features | CheckLayout(layout, work), "Grouped")
         derived = features | "Derive" >> beam.FlatMap(_nothing)
         derived |= "Derived" >> beam.WindowInto(GlobalWindows())
-        step = beam.ParDo((AgeingFn if settings.rules.max_age else SelectFn)(work))
+        step = beam.ParDo(_fn(work, stalls.may_stall(features), state is not None))
         selected = schemas.typed_outputs(parcels, "Select", step, **outputs.TYPES)
     named = dict(zip(outputs.TYPES, selected, strict=True))
     if settings.lateness is not None:
@@ -46,6 +46,13 @@ def select(
         with unnumbered(pipeline):
             named[outputs.MEMBERS] |= "MemberWindows" >> expiry.EnterWindows(windowing)
     return named | {outputs.DERIVED: derived}, rejected
+
+
+def _fn(work: Work, may_stall: bool, resumes: bool) -> SelectFn:
+    ages = work.settings.rules.max_age
+    if may_stall and work.settings.sorts:
+        return (stalls.ImpatientAgeingFn if ages else stalls.ImpatientFn)(work, resumes)
+    return (AgeingFn if ages else SelectFn)(work)
 
 
 def _nothing(_: Any) -> list[dict[str, float]]:

@@ -1,4 +1,4 @@
-"""Reads several topics, each in its own way, and selects from those that should not stall.
+"""Reads several topics, each in its own way, and selects from them.
 
 Usage: SERVERS LEGACY_SERVICE SPLITTABLE_SERVICE BEAM_FLAG...
 """
@@ -26,11 +26,10 @@ def main(servers, legacy, splittable, *flags):
             service = legacy if reader == "legacy" else splittable
             read = ReadKafkaEvents(servers, topic, timestamp_type=kind, expansion_service=service)
             events = pipeline | f"Read {topic}" >> read
-            if topic in FLOWING:
-                select = SelectConsistently(
-                    articles.K, oracles.Coverage("tags"), key="section", **articles.OPTIONS
-                )
-                deltas.append((events | f"Select {topic}" >> select).deltas)
+            select = SelectConsistently(
+                articles.K, oracles.Coverage("tags"), key="section", **articles.OPTIONS
+            )
+            deltas.append((events | f"Select {topic}" >> select).deltas)
         deltas | beam.Flatten() | WriteKafkaDeltas(servers, OUTPUT, expansion_service=legacy)
 
 

@@ -143,7 +143,7 @@ def test_the_recipe_for_each_users_shelf(submit, cluster, broker, expansion, tmp
 
 
 def test_transactions_and_quiet_partitions_under_both_readers(submit, broker, expansion, tmp_path):
-    """Either the committed events' deltas come, or the job says why they do not."""
+    """The committed events' deltas come, and the job names each watermark that stands still."""
     broker.create(readers_job.OUTPUT)
     expected = []
     for topic in readers_job.FLOWING + readers_job.STALLING:
@@ -156,8 +156,7 @@ def test_transactions_and_quiet_partitions_under_both_readers(submit, broker, ex
         ]
         for start, ending in ((0, "commit"), (50, "abort"), (100, "commit")):
             broker.produce(topic, messages[start : start + 50], ending)
-        if topic in readers_job.FLOWING:
-            expected += articles.expected_deltas(events[:50] + events[100:150])
+        expected += articles.expected_deltas(events[:50] + events[100:150])
 
     with (
         services.expansion(tmp_path, "splittable") as splittable,

@@ -74,7 +74,10 @@ def run(source, k=3, oracle=TAGS, *, runner=IN_PROCESS, **options):
 
 
 class Script(beam.PTransform):
-    """An unbounded input. A step is a watermark, or a list of events stamped with their "t"."""
+    """An unbounded input.
+
+    A step is a watermark, a list of events stamped with their "t", or a function of the stream.
+    """
 
     def __init__(self, *steps, windowing=None):
         super().__init__()
@@ -85,6 +88,8 @@ class Script(beam.PTransform):
         for step in self.steps:
             if isinstance(step, list):
                 stream.add_elements([TimestampedValue(orjson.dumps(e), _at(e["t"])) for e in step])
+            elif callable(step):
+                step(stream)
             else:
                 stream.advance_watermark_to(_at(step))
         events = begin | stream.advance_watermark_to_infinity() | beam.Map(_parse)

@@ -1,0 +1,75 @@
+"""A source whose watermark stands still: its events are taken all the same."""
+
+import time
+from functools import partial
+
+import apache_beam as beam
+import pytest
+from apache_beam.transforms.window import FixedWindows
+
+from beam_csm.transforms import stalls
+from tests.transforms.harness import BUNDLED, Script, event, pipeline, random_events, run
+
+EVENTS = random_events(40)
+KEYED = {"key": "section", "time": "t"}
+
+
+class Stalling(Script):
+    def expand(self, begin):
+        stalls.SOURCES.add(events := super().expand(begin))
+        return events
+
+
+def passing(stream):
+    """Both halves of the patience. The script's clock starts in 1970."""
+    stream.advance_processing_time(round(time.time()) + 1000).advance_processing_time(1000)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"key_groups": 2}, {"max_age": 20}, {"window": FixedWindows(60)}], ids=str
+)
+def test_events_that_are_taken_without_the_watermark_give_the_same_records(options, caplog):
+    select = partial(run, runner=BUNDLED, snapshot_interval=25, **KEYED, **options)
+    got = select(Stalling(EVENTS[20:30], EVENTS[:20], passing, EVENTS[30:], 200))
+    assert "events are taken without it" in caplog.text
+    wanted = select(Script(EVENTS, 200))
+    assert (got.deltas, got.snapshots) == (wanted.deltas, wanted.snapshots)
+
+
+@pytest.mark.parametrize(("source", "order"), [(Stalling, ["e2", "e1"]), (Script, ["e1", "e2"])])
+def test_only_a_source_that_may_stall_is_not_waited_for(source, order):
+    got = run(source([event(2)], passing, [event(1)]), runner=BUNDLED)
+    assert [each.event_id for each in got.deltas] == order
+
+
+def test_an_event_that_is_dated_ahead_still_waits():
+    soon = round(time.time()) + 3600
+    got = run(Stalling([event(soon, "last")], passing, [event(1)]), runner=BUNDLED)
+    assert [each.event_id for each in got.deltas] == ["e1", "last"]
+
+
+def test_a_key_waits_while_other_keys_see_the_watermark_move():
+    def first_half(stream):
+        stream.advance_processing_time(round(time.time()) + 1000)
+
+    def second_half(stream):
+        stream.advance_processing_time(1000)
+
+    ahead, behind, between = event(90, user="a"), event(1, user="b"), event(50, user="a")
+    script = Stalling([ahead, behind], first_half, 10, second_half, [between])
+    got = run(script, runner=BUNDLED, key="user")
+    assert [each.event_id for each in got.deltas] == ["e50", "e90", "e1"]
+
+
+def test_a_job_that_resumes_waits():
+    state = run([event(1)], time="t", save_state=True).state
+    got = run(Stalling([event(3)], passing, [event(2)]), runner=BUNDLED, time="t", resume=state)
+    assert [each.event_id for each in got.deltas] == ["e2", "e3"]
+
+
+def test_a_stall_is_expected_downstream_of_its_source_alone():
+    p = pipeline()
+    quiet, other = p | "Quiet" >> beam.Create([1]), p | "Other" >> beam.Create([2])
+    stalls.SOURCES.add(quiet)
+    assert stalls.may_stall((other, quiet | beam.Map(str)) | beam.Flatten())
+    assert not stalls.may_stall(other | beam.Map(repr))
