@@ -1,11 +1,13 @@
 """A source whose watermark stands still: its events are taken all the same."""
 
-import time
 from functools import partial
+from types import SimpleNamespace
 
 import apache_beam as beam
 import pytest
+from apache_beam.runners.direct import clock, direct_runner
 from apache_beam.transforms.window import FixedWindows
+from apache_beam.utils.timestamp import Timestamp
 
 from beam_csm.transforms import stalls
 from tests.transforms.harness import BUNDLED, Script, event, pipeline, random_events, run
@@ -20,9 +22,23 @@ class Stalling(Script):
         return events
 
 
+@pytest.fixture(autouse=True)
+def scripted_clock(monkeypatch):
+    """The DoFn reads the clock that the script moves."""
+    scripted = clock.TestClock(Timestamp(1000))
+    monkeypatch.setattr(direct_runner, "TestClock", lambda: scripted)
+    monkeypatch.setattr(
+        stalls, "Timestamp", SimpleNamespace(now=lambda: Timestamp(scripted.time()))
+    )
+
+
+def half(stream):
+    stream.advance_processing_time(stalls.PATIENCE_SECONDS / 2 + 1)
+
+
 def passing(stream):
-    """Both halves of the patience. The script's clock starts in 1970."""
-    stream.advance_processing_time(round(time.time()) + 1000).advance_processing_time(1000)
+    half(stream)
+    half(stream)
 
 
 @pytest.mark.parametrize(
@@ -43,20 +59,13 @@ def test_only_a_source_that_may_stall_is_not_waited_for(source, order):
 
 
 def test_an_event_that_is_dated_ahead_still_waits():
-    soon = round(time.time()) + 3600
-    got = run(Stalling([event(soon, "last")], passing, [event(1)]), runner=BUNDLED)
+    got = run(Stalling([event(3600, "last")], passing, [event(1)]), runner=BUNDLED)
     assert [each.event_id for each in got.deltas] == ["e1", "last"]
 
 
 def test_a_key_waits_while_other_keys_see_the_watermark_move():
-    def first_half(stream):
-        stream.advance_processing_time(round(time.time()) + 1000)
-
-    def second_half(stream):
-        stream.advance_processing_time(1000)
-
     ahead, behind, between = event(90, user="a"), event(1, user="b"), event(50, user="a")
-    script = Stalling([ahead, behind], first_half, 10, second_half, [between])
+    script = Stalling([ahead, behind], half, 10, half, [between])
     got = run(script, runner=BUNDLED, key="user")
     assert [each.event_id for each in got.deltas] == ["e50", "e90", "e1"]
 
