@@ -62,16 +62,19 @@ class Summary:
     def _count_changes(self, deltas: Iterable[Delta]) -> dict[Place, int]:
         """Returns the seq of each selection's first delta."""
         first_seqs: dict[Place, int] = {}
+        # A run has few shapes of delta: added, removed, updated, and whether its own event left.
+        shapes = Counter[tuple[int, int, int, bool]]()
         for delta in deltas:
-            place = delta.key, delta.window
-            first_seqs[place] = min(delta.seq, first_seqs.get(place, delta.seq))
-            joined, left = churn(delta)
-            self.changes["deltas"] += delta.changed
-            self.changes["added"] += len(joined)
-            self.changes["removed"] += len(left)
-            self.changes["updated"] += len(delta.added) - len(joined)
-            self.changes["most"] = max(self.changes["most"], len(joined))
-            self.changes["own"] += delta.event_id in left
+            key, window, seq, event_id, _, added, removed = delta[:7]
+            if seq <= first_seqs.get((key, window), seq):
+                first_seqs[key, window] = seq
+            joined, left = churn(delta) if removed else (added, removed)
+            shapes[len(joined), len(left), len(added) - len(joined), event_id in left] += 1
+        for shape, times in shapes.items():
+            for name, size in zip(("added", "removed", "updated", "own"), shape, strict=True):
+                self.changes[name] += size * times
+            self.changes["deltas"] += any(shape) * times
+            self.changes["most"] = max(self.changes["most"], shape[0])
         return first_seqs
 
     def _steps(self, snapshot: Snapshot) -> int:

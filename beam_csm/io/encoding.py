@@ -48,7 +48,6 @@ def _field_types(record_type: type[Record]) -> dict[str, set[type]]:
 
 _RECORD_TYPES: tuple[type[Record], ...] = (Delta, Snapshot, Rejected)
 _KINDS = {kind: kind.__name__.lower() for kind in _RECORD_TYPES}
-_JSON_NAMES = {r._fields: ("format_version", *r._fields[:-1], "kept") for r in (Delta, Snapshot)}
 _FIELD_TYPES = {name: _field_types(kind) for kind, name in _KINDS.items()}
 PARSED_SCHEMAS = {kind: fastavro.parse_schema(avro_schema(kind)) for kind in _RECORD_TYPES}
 
@@ -106,17 +105,37 @@ def check_version(version: Any, kind: str) -> None:
         )
 
 
+def _json_fields(delta: Delta) -> dict[str, Any]:
+    """Spelt out, since deltas are many and this takes a third of the time of `to_fields`."""
+    key, window, seq, event_id, event_time, added, removed, value, version, kept_json = delta
+    return {
+        "format_version": FORMAT_VERSION,
+        "key": key,
+        "window": window,
+        "seq": seq,
+        "event_id": event_id,
+        "event_time": event_time,
+        "added": added,
+        "removed": removed,
+        "value": value,
+        "version": version,
+        "kept": orjson.Fragment(kept_json),
+    }
+
+
 def encode(record: Record, format: str = "json") -> bytes:
     """One line of JSON with no line end, or one Avro datum with no header."""
     if format != "json" and _is_avro(format):
         buffer = io.BytesIO()
         fastavro.schemaless_writer(buffer, PARSED_SCHEMAS[type(record)], to_fields(record))
         return buffer.getvalue()
-    if isinstance(record, Rejected):
+    if isinstance(record, Delta):
+        fields = _json_fields(record)
+    elif isinstance(record, Snapshot):
         fields = to_fields(record)
+        fields["kept"] = orjson.Fragment(fields.pop("kept_json"))
     else:
-        values = FORMAT_VERSION, *record[:-1], orjson.Fragment(record.kept_json)
-        fields = dict(zip(_JSON_NAMES[record._fields], values, strict=True))
+        fields = to_fields(record)
     # orjson's result holds on to a buffer of kilobytes, and a writer holds many results.
     return bytes(memoryview(orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)))
 

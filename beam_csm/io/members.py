@@ -50,8 +50,10 @@ def latest(members: Iterable[Member]) -> list[Member]:
 
 
 def _to_row(member: Member) -> Row:
-    row = dict(zip(_FIXED, (encoding.FORMAT_VERSION, *member[:-1]), strict=True))
-    for name, value in member.kept.items() if member.kept_json != "{}" else ():
+    key, window, seq, rank, id, gain, kept_json = member
+    row: Row = {"format_version": encoding.FORMAT_VERSION, "key": key, "window": window}
+    row["seq"], row["rank"], row["id"], row["gain"] = seq, rank, id, gain
+    for name, value in member.kept.items() if kept_json != "{}" else ():
         row[f"kept_{name}" if _CLASHING.fullmatch(name) else name] = value
     return row
 
@@ -131,12 +133,12 @@ def _write_parquet(file: BinaryIO, rows: Sequence[Row]) -> None:
 
 def write(path: str, members: Iterable[Member]) -> None:
     """In the format that the path ends with."""
-    rows = list(map(_to_row, members))
+    rows = map(_to_row, members)
     with files.create(path) as file:
         if path.endswith(".csv"):
-            _write_csv(file, rows)
+            _write_csv(file, list(rows))
         elif path.endswith(".parquet"):
-            _write_parquet(file, rows)
+            _write_parquet(file, list(rows))
         else:
             file.writelines(f"{encoding.dump_json(row)}\n".encode() for row in rows)
 

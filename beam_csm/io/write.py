@@ -85,7 +85,7 @@ class _Folder:
         entries = (e for packet in packets for e in msgpack.unpackb(packet, use_list=False))
         if prefix == outputs.MEMBERS:
             path = outputs.members_path(self.directory, f"{suffix}.{self.members_format}")
-            members.write(path, members.latest(Member(*fields) for _, fields in entries))
+            members.write(path, members.latest(Member._make(fields) for _, fields in entries))
         else:
             path = files.join(self.directory, f"{prefix}{suffix}.{self.format}")
             _write_file(path, prefix, self.format, (message for _, message in sorted(entries)))

@@ -23,7 +23,7 @@ from beam_csm.events.times import NO_TIME
 from beam_csm.objectives.base import as_rows
 from beam_csm.oracles.batching import FeatureBatch
 from beam_csm.transforms import clock, metrics, ordering, outputs, windows
-from beam_csm.transforms.parcels import CLOCK, LINE, NO_LINE, POSITION, RANK, Parcel
+from beam_csm.transforms.parcels import CLOCK, LINE, NO_LINE, POSITION, RANK, Parcel, named
 from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.windows import FURTHEST_REAL_MICROS
 
@@ -80,8 +80,7 @@ class PackFn(beam.DoFn):
         places = self._places(batch, now // 1000)
         if isinstance(window, IntervalWindow) and self._settings.window is None:
             self._confine(places[CLOCK], window)
-        grouped_keys = keys if self._settings.groups else None
-        parcel = Parcel(arrivals, places, [batch.source] * len(arrivals), grouped_keys)
+        parcel = Parcel(arrivals, places, named(len(arrivals), [batch.source]))
         if problems:
             for index in sorted(problems):
                 yield outputs.rejection(batch.reject(index, problems[index]))
@@ -180,6 +179,7 @@ class PackFn(beam.DoFn):
         held.parts.clear()
         keys = list(held.key_numbers)
         if self._settings.groups:
+            pool.keys = named(len(pool), keys, numbers)
             groups, places = np.unique(list(map(self._settings.group_of, keys)), False, True)
             keys, numbers = groups.tolist(), places[numbers]
         if self._settings.sorts:

@@ -3,11 +3,12 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_csm.engine.soundness import check_types
 from beam_csm.events.arrivals import Arrivals
@@ -24,6 +25,8 @@ NO_LINE = -1
 
 SortKey: TypeAlias = tuple[int, int, int, int, str]
 """Clock, time, rank, position and id."""
+Names: TypeAlias = NDArray[np.object_]
+"""One for each event. Equal names are mostly one object, which is quick to move and to number."""
 
 _COMPRESS_FROM_BYTES = 512
 
@@ -41,8 +44,8 @@ class Parcel:
 
     arrivals: Arrivals
     places: Integers
-    files: list[str | None]
-    keys: list[str] | None = None
+    files: Names
+    keys: Names | None = None
 
     def __len__(self) -> int:
         return len(self.files)
@@ -56,36 +59,38 @@ class Parcel:
         return clock, int(self.arrivals.times[row]), rank, position, self.arrivals.ids[row]
 
     def between(self, start: int, stop: int) -> "Parcel":
-        arrivals, keys = self.arrivals.between(start, stop), self.keys and self.keys[start:stop]
-        return Parcel(arrivals, self.places[:, start:stop], self.files[start:stop], keys)
+        return self._at(slice(start, stop), self.arrivals.between(start, stop))
 
     def take(self, rows: Integers) -> "Parcel":
         if len(rows) == len(self) and (rows[1:] > rows[:-1]).all():
             return self  # Most inputs are in order already.
-        indexes = rows.tolist()
-        files, keys = _picked(self.files, indexes), self.keys and _picked(self.keys, indexes)
-        return Parcel(self.arrivals.take(rows), self.places[:, rows], files, keys)
+        return self._at(rows, self.arrivals.take(rows))
+
+    def _at(self, rows: slice | Integers, arrivals: Arrivals) -> "Parcel":
+        keys = None if self.keys is None else self.keys[rows]
+        return Parcel(arrivals, self.places[:, rows], self.files[rows], keys)
 
     @staticmethod
     def concat(parts: Sequence["Parcel"]) -> "Parcel":
         if len(parts) == 1:
             return parts[0]
+        keys = [part.keys for part in parts if part.keys is not None]
         return Parcel(
             Arrivals.concat([part.arrivals for part in parts]),
             np.concatenate([part.places for part in parts], axis=1),
-            list(chain.from_iterable(part.files for part in parts)),
-            list(chain.from_iterable(part.keys or () for part in parts)) or None,
+            np.concatenate([part.files for part in parts]),
+            np.concatenate(keys) if keys else None,
         )
 
     def by_key(self, only_key: str | None) -> Iterator[tuple[str | None, "Parcel"]]:
         """Each key's events, in the order that they have here. A parcel without keys has one."""
-        names, numbers = _numbered(self.keys or [only_key])
+        names, numbers = ([only_key], None) if self.keys is None else _numbered(self.keys)
         if numbers is None:
             yield names[0], self
             return
-        rest = Parcel(self.arrivals, self.places, self.files)
-        rest = rest.take(np.argsort(numbers, kind="stable"))
-        edges = pairwise([0, *np.bincount(numbers).cumsum().tolist()])
+        places = np.array(numbers)
+        rest = Parcel(self.arrivals, self.places, self.files).take(places.argsort(kind="stable"))
+        edges = pairwise([0, *np.bincount(places).cumsum().tolist()])
         yield from zip(names, (rest.between(*each) for each in edges), strict=True)
 
     def reject_all(self, reason: str, address: Address) -> Iterator[Rejected]:
@@ -97,7 +102,7 @@ class Parcel:
         record = to_json(
             {
                 "id": arrivals.ids[row],
-                "key": self.keys[row] if self.keys else address.key,
+                "key": address.key if self.keys is None else self.keys[row],
                 "window": address.window,
                 "time": format_time(arrivals.times[row]),
             }
@@ -111,7 +116,7 @@ class Parcel:
         # Neighbours differ little, so differences compress well. Overflow wraps, and wraps back.
         steps = self.places.astype("<i8")
         steps[:, 1:] -= self.places[:, :-1]
-        labels = [*_numbered(self.files), *(_numbered(self.keys) if self.keys else ())]
+        labels = [*_numbered(self.files), *(() if self.keys is None else _numbered(self.keys))]
         body = msgpack.packb([self.arrivals.to_wire(), steps.tobytes(), *labels])
         raw_size = len(body)
         if compressed := raw_size >= _COMPRESS_FROM_BYTES:
@@ -150,28 +155,29 @@ class Sealed(NamedTuple):
             return parcel
 
 
-def _picked(labels: list[Any], indexes: list[int]) -> list[Any]:
-    if labels and labels[0] == labels[-1] and labels.count(labels[0]) == len(labels):
-        return labels[:1] * len(indexes)
-    return list(map(labels.__getitem__, indexes))
-
-
-def _numbered(labels: Sequence[str | None]) -> tuple[list[str | None], list[int] | None]:
-    """The distinct labels, and each event's place among them unless there is only one."""
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-    return list(numbers), list(map(numbers.__getitem__, labels)) if len(numbers) > 1 else None
-
-
-def _labels(count: int, names: list[Any], numbers: list[int] | None) -> list[Any]:
-    labels = names * count if numbers is None else list(map(names.__getitem__, numbers))
-    if len(labels) != count:
+def named(count: int, names: Sequence[str | None], numbers: Any = None) -> Names:
+    """Undoes `_numbered`."""
+    if not set(map(type, names)) <= {str, type(None)}:
+        raise ValueError("a source or key is not text")
+    distinct = np.array(names, np.object_)
+    labels = distinct.repeat(count) if numbers is None else distinct.take(numbers)
+    if labels.shape != (count,):
         raise ValueError("its sources or keys do not match its events")
     return labels
+
+
+def _numbered(names: Names) -> tuple[list[str | None], list[int] | None]:
+    """The distinct names, and each event's place among them unless there is only one."""
+    labels = names.tolist()
+    if labels[0] == labels[-1] and labels.count(labels[0]) == len(labels):
+        return labels[:1], None
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return list(numbers), list(map(numbers.__getitem__, labels))
 
 
 def _from_wire(wire: Any, steps: bytes, files: Any, sources: Any, *keys: Any) -> Parcel:
     arrivals = Arrivals.from_wire(wire)
     count = len(arrivals)
     places = np.frombuffer(steps, "<i8").reshape(4, count).cumsum(axis=1)
-    labelled = _labels(count, *keys) if keys else None
-    return Parcel(arrivals, places, _labels(count, files, sources), labelled)
+    labelled = named(count, *keys) if keys else None
+    return Parcel(arrivals, places, named(count, files, sources), labelled)

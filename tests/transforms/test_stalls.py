@@ -42,7 +42,7 @@ def passing(stream):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"key_groups": 2}, {"max_age": 20}, {"window": FixedWindows(60)}], ids=str
+    "options", [{}, {"key_groups": 2}, {"max_age": 20}, {"window": FixedWindows(60)}]
 )
 def test_events_that_are_taken_without_the_watermark_give_the_same_records(options, caplog):
     select = partial(run, runner=BUNDLED, snapshot_interval=25, **KEYED, **options)
