@@ -1,6 +1,8 @@
 """The options of a selection, checked, and the algorithm that they lead to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from beam_csm import checks
@@ -119,7 +121,9 @@ class Options:
         is_default = not self.textbook and isinstance(decision.routine, LocalSearch | None)
         if is_default and objective.is_additive and min_gain == 0:
             return TopK(objective, k, changes)
-        check_point, guarded_swap = _classes(objective, k)
+        is_typed, check_point, guarded_swap = _compiled()
+        if not is_typed(objective, 2 * k):  # A witness has about that many.
+            check_point, guarded_swap = FilledCheckPoint, GuardedSwap
         if decision.plan and decision.routine:
             parts = objective, decision.plan, decision.routine, draws
             if self.textbook:
@@ -130,15 +134,14 @@ class Options:
         return guarded_swap(objective, k, changes, min_gain)
 
 
-def _classes(objective: Objective, k: int) -> tuple[type[FilledCheckPoint], type[GuardedSwap]]:
-    """The compiled ones where they apply. They come late, as planning should not wait for numba."""
+@cache
+def _compiled() -> tuple[Callable[..., bool], type[FilledCheckPoint], type[GuardedSwap]]:
+    """They come late, as planning should not wait for numba."""
     from beam_csm.algorithms.compiled_check_point import CompiledCheckPoint
     from beam_csm.algorithms.compiled_guarded_swap import CompiledGuardedSwap
     from beam_csm.objectives.typed import is_typed
 
-    if not is_typed(objective, 2 * k):  # A witness has about that many.
-        return FilledCheckPoint, GuardedSwap
-    return CompiledCheckPoint, CompiledGuardedSwap
+    return is_typed, CompiledCheckPoint, CompiledGuardedSwap
 
 
 def _decide(options: Options, is_coverage: bool) -> Decision:

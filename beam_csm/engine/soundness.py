@@ -7,7 +7,7 @@ sealed, on which a search might never end. Each raises `ValueError`.
 import json
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,9 +35,9 @@ def check_numbers(stored: Any) -> None:
             raise ValueError("a number is not finite")
 
 
-def check_types(stored: Iterable[Any], *types: Any) -> None:
+def check_types(stored: Sequence[Any], *types: Any) -> None:
     """There is one value of each of these types, in this order."""
-    if not all(isinstance(part, kind) for part, kind in zip(stored, types, strict=True)):
+    if len(stored) != len(types) or not all(map(isinstance, stored, types)):
         raise ValueError("a part has the wrong type")
 
 

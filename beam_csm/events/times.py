@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -174,6 +174,7 @@ def _parse_together(values: list[Any], time_format: str | None) -> Integers | No
     return None
 
 
+@lru_cache(maxsize=256)  # Events that come together often share their time.
 def format_time(micros: int) -> str | None:
     """ISO 8601 in UTC. None for `NO_TIME` and for Beam's timestamp of untimed elements."""
     if int(micros) not in _RANGE:

@@ -59,6 +59,8 @@ class Parcel:
         return clock, int(self.arrivals.times[row]), rank, position, self.arrivals.ids[row]
 
     def between(self, start: int, stop: int) -> "Parcel":
+        if start == 0 and stop >= len(self):
+            return self
         return self._at(slice(start, stop), self.arrivals.between(start, stop))
 
     def take(self, rows: Integers) -> "Parcel":

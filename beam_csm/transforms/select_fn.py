@@ -186,6 +186,10 @@ class SelectFn(beam.DoFn):
     def _last_moment(self, address: Address) -> int:
         return address.end
 
+    def _moment_after(self, clock: int) -> int:
+        """One millisecond on, because more events of the same time may yet come on time."""
+        return clock + 1
+
     def _set_timers(self, call: Call, sealed: Sealed) -> None:
         """A callback is not told the watermark, only its own time.
 
@@ -193,8 +197,7 @@ class SelectFn(beam.DoFn):
         round trip to the runner for every step through a backlog.
         """
         frontier = call.cells.progress.frontier
-        # One millisecond on, because more events of the same time may yet come on time.
-        moments = {sealed.last_clock + 1} if self._settings.sorts else set()
+        moments = {self._moment_after(sealed.last_clock)} if self._settings.sorts else set()
         if interval := self._settings.snapshot_interval:
             for clock in (sealed.first_clock, sealed.last_clock):
                 moments.add((max(clock, frontier) // interval + 1) * interval)

@@ -1,4 +1,4 @@
-"""The stateful DoFn for a source whose watermark may stand still, as Kafka's does.
+"""The stateful DoFn for a live source whose watermark may stand still, as Kafka's does.
 
 Events that have waited too long are taken without it. The frontier stays, so nothing else is done
 early: no window ends, and a key without events keeps its members.
@@ -23,6 +23,7 @@ from beam_csm.transforms.state import DAWN
 from beam_csm.transforms.work import Work
 
 PATIENCE_SECONDS = 30
+BEHIND_MILLIS = 2000
 SOURCES = WeakSet[Any]()
 """The PCollections whose watermark may stand still."""
 
@@ -117,6 +118,14 @@ class ImpatientFn(SelectFn):
         if watermark <= int(tag) and not call.cells.buffer.is_empty:
             yield from self._take_early(call)
         self._wait(call, overdue)
+
+    def _moment_after(self, clock: int) -> int:
+        """A job that is behind takes a second at a time, and so touches each key less often.
+
+        A longer step would let the watermark pass that second's deltas.
+        """
+        is_behind = Timestamp.now().micros // 1000 - clock > BEHIND_MILLIS
+        return (clock // 1000 + 1) * 1000 if is_behind else clock + 1
 
     def _take_early(self, call: Call) -> Iterator[Any]:
         if waited := call.cells.buffer.release(call.now):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any, Self
 
 from beam_csm.engine.living import stream_class
@@ -56,7 +57,7 @@ class Progress:
         return self.frontier == NEVER
 
     def to_bytes(self) -> bytes:
-        return FORMAT.seal([getattr(self, name) for name in self.__slots__])
+        return FORMAT.seal(_FIELDS(self))
 
     @classmethod
     def from_bytes(cls, data: bytes | None) -> Self:
@@ -65,10 +66,12 @@ class Progress:
         with FORMAT.opened(data) as content:
             progress = cls(*content)
             check_numbers(content[:4])
-            check_types(content[:6], int, int, int, int, bytes, bytes)
+            check_types(_FIELDS(progress)[:8], int, int, int, int, bytes, bytes, list, list | None)
             check_types(progress.earliest, *[int] * len(CAPACITIES))
-            check_types([progress.earliest, progress.sample], list, list | None)
             return progress
+
+
+_FIELDS = attrgetter(*Progress.__slots__)
 
 
 class KeyState:

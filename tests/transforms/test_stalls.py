@@ -70,6 +70,13 @@ def test_a_key_waits_while_other_keys_see_the_watermark_move():
     assert [each.event_id for each in got.deltas] == ["e50", "e90", "e1"]
 
 
+@pytest.mark.parametrize(("second", "order"), [(5, ["a", "b", "late"]), (999, ["b", "a", "late"])])
+def test_a_job_that_is_behind_takes_a_second_at_a_time(second, order):
+    a, b, late = event(second + 0.1, "a"), event(second + 0.2, "b"), event(second, "late")
+    got = run(Stalling([b], second + 0.5, [a], second + 1, [late]), runner=BUNDLED)
+    assert [each.event_id for each in got.deltas] == order
+
+
 def test_a_job_that_resumes_waits():
     state = run([event(1)], time="t", save_state=True).state
     got = run(Stalling([event(3)], passing, [event(2)]), runner=BUNDLED, time="t", resume=state)
