@@ -43,7 +43,7 @@ BEAM = [
 ]
 # What docs/runners.md advises.
 GROUPS = ["--key-groups=16"]
-BUNDLES = ["--max_bundle_time_mills=300", "--max_bundle_size=20000"]
+BUNDLES = ["--max_bundle_time_mills=150", "--max_bundle_size=20000"]
 
 
 class Load:

@@ -57,6 +57,10 @@ class SelectFn(beam.DoFn):
     def __init__(self, work: Work) -> None:
         self._work, self._settings = work, work.settings
 
+    def default_label(self) -> str:
+        """For subclasses too, since Flink stores it in every timer."""
+        return "SelectFn"
+
     def process(
         self,
         element: Addressed,

@@ -85,7 +85,7 @@ def members_after_a_rollback():
 
 def test_an_attempt_that_was_rolled_back_leaves_no_trace(monkeypatch):
     assert members_after_a_rollback() == ["e1", "kept", "e3"]
-    monkeypatch.setattr(state, "os", SimpleNamespace(urandom=lambda size: b"not random"))
+    monkeypatch.setattr(state, "new_token", lambda: b"not random")
     assert members_after_a_rollback() != ["e1", "kept", "e3"]
 
 
