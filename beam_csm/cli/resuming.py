@@ -164,8 +164,7 @@ def _look_through(elements: Iterable[Any]) -> tuple[saving.Manifest, saving.Save
         if saving.SavedSelection.holds(data):
             example, count = saving.SavedSelection.from_bytes(data), count + 1
         else:
-            with saving.MANIFEST.opened(data) as content:
-                manifests.append(saving.Manifest(*content))
+            manifests.append(saving.Manifest.from_bytes(data))
     if [manifest.selections for manifest in manifests] != [count]:
         raise StateError("the state is damaged or cut short")
     return manifests[0], example

@@ -4,7 +4,6 @@ Both wrap Beam's Kafka connector, which is written in Java. They need a runner t
 beside Python, such as Flink or Dataflow.
 """
 
-import json
 import logging
 import re
 from collections import defaultdict
@@ -37,6 +36,7 @@ _CALENDAR_MILLIS = range(-62_135_596_800_000, 253_402_300_800_000)  # The years 
 _MESSAGE_BYTES = 2**20  # The default of the producer's max.request.size, and about the broker's.
 _FRAMING_BYTES = 200
 _CUT_DELTAS = Metrics.counter(NAMESPACE, "cut_deltas")
+_UNSENT_DELTAS = Metrics.counter(NAMESPACE, "unsent_deltas")
 _LOGGER = logging.getLogger(__name__)
 
 
@@ -209,6 +209,7 @@ class WriteKafkaDeltas(_KafkaTransform):
     Flink they arrive there in order. After a failure some may come again: `View` drops those.
     The topic must not be compacted, since every delta builds on the one before. A delta that
     is over the producer's `max.request.size` goes without its kept fields, with a warning.
+    One whose ids alone are that long is left out, with an error in the log.
 
     Args:
         servers: `HOST:PORT`, or several with commas between.
@@ -236,22 +237,31 @@ class WriteKafkaDeltas(_KafkaTransform):
         self._most_bytes = int(most)
 
     def expand(self, deltas: Any) -> Any:
-        encode = beam.Map(to_message, self._format, self._most_bytes)
+        encode = beam.FlatMap(to_messages, self._format, self._most_bytes)
         encode = encode.with_output_types(tuple[bytes, bytes])
         write = WriteToKafka(self._config, self._topic, expansion_service=self._expansion_service)
         return deltas | "Encode" >> encode | "Write" >> write
 
 
-def to_message(delta: Delta, format: str, most_bytes: int = _MESSAGE_BYTES) -> tuple[bytes, bytes]:
+def to_messages(
+    delta: Delta, format: str, most_bytes: int = _MESSAGE_BYTES
+) -> list[tuple[bytes, bytes]]:
+    """One, or none. A message that is too large would fail the job at every restart."""
     # Never a null key: the producer would spread those over all partitions.
-    key, value = (delta.key or "").encode(), encoding.encode(delta, format)
-    if len(key) + len(value) + _FRAMING_BYTES > most_bytes and any(delta.kept.values()):
-        # Sent whole it would fail the job at every restart, and dropped it would leave a gap.
+    key, whole = (delta.key or "").encode(), encoding.encode(delta, format)
+    room = most_bytes - len(key) - _FRAMING_BYTES
+    if len(whole) <= room:
+        return [(key, whole)]
+    fault = (
+        f"delta {delta.seq} of key {delta.key!r:.200} has {len(whole):,} bytes, which is over "
+        "max.request.size"
+    )
+    bare = {id: dict[str, Any]() for id in delta.kept}
+    cut = encoding.encode(delta._replace(kept_json=encoding.dump_json(bare)), format)
+    if len(cut) <= room:
         _CUT_DELTAS.inc()
-        _LOGGER.warning(
-            f"delta {delta.seq} of key {delta.key!r} has {len(value):,} bytes, which is over "
-            "max.request.size, so it goes to Kafka without its kept fields"
-        )
-        bare = json.dumps({id: {} for id in delta.kept})
-        value = encoding.encode(delta._replace(kept_json=bare), format)
-    return key, value
+        _LOGGER.warning(f"{fault}, so it goes to Kafka without its kept fields")
+        return [(key, cut)]
+    _UNSENT_DELTAS.inc()
+    _LOGGER.error(f"{fault} by its ids alone, so the topic has a gap in that key's versions")
+    return []

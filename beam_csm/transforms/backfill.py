@@ -78,8 +78,7 @@ class _UnfinishedFn(beam.DoFn):
         elif not (stored := told.read()):
             waiting.add(element[1])
             return
-        with MANIFEST.opened(stored) as content:
-            manifest = Manifest(*content)
+        manifest = Manifest.from_bytes(stored)
         for parcel in parcels:
             at = windows.at(Sealed.of(parcel[1]).first_clock)
             for outcome in saving.unless_finished(parcel, manifest):

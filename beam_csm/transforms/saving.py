@@ -3,6 +3,7 @@
 There is an element for each key and window that is still open, and one `Manifest`.
 """
 
+import json
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -11,7 +12,7 @@ from apache_beam.pvalue import AsIter, AsSingleton
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows, IntervalWindow
 from apache_beam.utils.timestamp import Timestamp
 
-from beam_csm.engine.soundness import check_types
+from beam_csm.engine.soundness import check_numbers, check_types
 from beam_csm.engine.terms import check_terms
 from beam_csm.errors import StateError
 from beam_csm.events.times import format_time
@@ -84,6 +85,15 @@ class Manifest(NamedTuple):
     open_from: int = DAWN
     selections: int = 0
 
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        with MANIFEST.opened(data) as content:
+            check_types(content, dict, int | None, int, int)
+            check_numbers(content)
+            terms = [json.loads(content[0][name]) for name in ("key", "id", "time", "window")]
+            check_types(terms, *[str | None] * len(terms))
+            return cls(*content)
+
     def after(self, clock: int | None, lateness: int) -> "Manifest":
         """As it stands once the clock has come this far."""
         if clock is None or (self.clock is not None and clock < self.clock):
@@ -146,10 +156,8 @@ def checked(census: _Census, layout: dict[str, str]) -> Manifest:
     if len(manifests) != 1:
         cause = "is that of several runs" if manifests else "is empty or cut short"
         raise StateError(f"the state to resume {cause}")
-    with MANIFEST.opened(manifests[0]) as content:
-        check_types(content, dict, int | None, int, int)
-        manifest = Manifest(*content)
-        check_terms(dict(manifest.layout), layout)
+    manifest = Manifest.from_bytes(manifests[0])
+    check_terms(dict(manifest.layout), layout)
     if count != manifest.selections:
         raise StateError(
             f"the state to resume has {count:,} selections, but {manifest.selections:,} were saved"

@@ -1,15 +1,20 @@
 """`--save-state` and `--resume`."""
 
 import json
+import random
+import re
 from pathlib import Path
 
 import apache_beam as beam
+import fastavro
 import pytest
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beam_csm import SelectConsistently, StateError, io, oracles
 from beam_csm.cli.resuming import Notes
 from beam_csm.io.formats.base import Source
+from beam_csm.io.state import read_state
+from tests.engine.damage import damaged
 
 SHELF = "-k 3 --oracle coverage --field tags --key shelf --time at --max-age 30h"
 STATE = "beam-csm-state.avro"
@@ -104,10 +109,30 @@ def test_what_does_not_fit_is_refused_before_the_run(cli, monday, monkeypatch):
     }.items():
         outcome = cli(f"select tue.jsonl {SHELF} --output tue --resume mon {flags}")
         assert (outcome.code, name in outcome.err) == (2, True), outcome.err
-    for damaged in (monday[:-40], monday[: monday.index(monday[-16:]) + 16], b"text"):
-        Path("mon", STATE).write_bytes(damaged)
+    for cut in (monday[:-40], monday[: monday.index(monday[-16:]) + 16], b"text"):
+        Path("mon", STATE).write_bytes(cut)
         assert "damaged" in cli(f"select tue.jsonl {SHELF} --output tue --resume mon").err
     assert not Path("tue").exists()
+
+
+def test_damage_behind_valid_checksums_is_refused_or_harmless(cli, save):
+    save("mon.jsonl", day(1))
+    save("tue.jsonl", day(2))
+    shelf = f"{SHELF} --window 36h --overwrite"
+    assert cli(f"select mon.jsonl {shelf} --output mon --save-state").code == 0
+    *others, selection, manifest = sorted(read_state(f"mon/{STATE}"), reverse=True)
+    rng, codes = random.Random(0), set()
+    for harmed, intact in ((selection, manifest), (manifest, selection)):
+        for change, data in damaged(harmed, rng, 12):
+            with Path("mon", STATE).open("wb") as file:
+                fastavro.writer(file, "bytes", [data, *others, intact])
+            outcome = cli(f"select tue.jsonl {shelf} --output tue --resume mon")
+            assert outcome.code == 0 or re.search("damaged|state", outcome.err), (
+                change,
+                outcome.err,
+            )
+            codes.add(outcome.code)
+    assert {0, 2} <= codes
 
 
 def test_overwriting_without_saving_leaves_no_outdated_state(cli, monday):

@@ -12,6 +12,7 @@ import fastavro
 import pytest
 
 from beam_csm import Delta
+from beam_csm.cli import main
 from beam_csm.io import read_deltas, read_rejected, read_snapshots
 from beam_csm.io.encoding import decode
 from beam_csm.view import View
@@ -106,6 +107,29 @@ def test_select_avro_in_the_order_of_the_brokers_clock(submit, broker, expansion
         deltas = await_deltas(job, broker, "avro-out", len(expected), "avro")
 
     assert articles.undated(deltas) == articles.undated(expected)
+
+
+def test_a_topic_goes_on_from_a_batch_job_with_open_windows(submit, broker, expansion, tmp_path):
+    history, live, out = tmp_path / "history.jsonl", EVENTS[300:], tmp_path / "out"
+    history.write_text("".join(json.dumps(event) + "\n" for event in EVENTS[:300]))
+    flags = [*map(str, articles.FLAGS), "--time=time", "--window=1m", f"--output={out}"]
+    assert main(["select", str(history), *flags, "--save-state"]) == 0
+    earlier = list(read_deltas(out))
+    expected = articles.expected_deltas(EVENTS, articles.minute_of)
+    broker.create("live-in")
+    stale = EVENTS[0] | {"id": "stale"}
+    broker.produce("live-in", spread(map(json.dumps, [stale, *live]), [stale, *live]))
+
+    with submit(
+        *(*CLI, "select", broker.url("live-in"), *flags, "--resume", out, "--append"),
+        *("--key-groups", 2, "--kafka-expansion-service", expansion),
+    ) as job:
+        job.wait_for(lambda: len(list(read_deltas(out))) >= len(expected), "deltas were in files")
+        job.wait_for(lambda: list(read_rejected(out)), "the event of an ended window was rejected")
+
+    assert len(earlier) < len(expected)
+    assert articles.in_order(read_deltas(out)) == expected
+    assert [json.loads(each.record)["id"] for each in read_rejected(out)] == ["stale"]
 
 
 def test_the_example_job(submit, broker, expansion, tmp_path):

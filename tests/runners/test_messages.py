@@ -4,6 +4,7 @@ import argparse
 import base64
 import io
 import json
+import re
 import socket
 import time
 from typing import NamedTuple
@@ -120,11 +121,18 @@ def test_a_tombstone_becomes_what_the_users_function_makes_of_its_key():
 def test_a_delta_too_large_for_kafka_goes_without_its_kept_fields(format, caplog):
     delta = Delta("k", None, 1, "a", None, ["a"], [], 1.0, 1, json.dumps({"a": {"t": "x" * 2000}}))
 
-    assert decode_delta(kafka.to_message(delta, format, 3000)[1]).kept == delta.kept
+    assert decode_delta(kafka.to_messages(delta, format, 3000)[0][1]).kept == delta.kept
     assert not caplog.text
-    cut = decode_delta(kafka.to_message(delta, format, 2000)[1])
+    cut = decode_delta(kafka.to_messages(delta, format, 2000)[0][1])
     assert (cut[:-1], cut.kept) == (delta[:-1], {"a": {}})
     assert "without its kept fields" in caplog.text
+
+
+@pytest.mark.parametrize("format", ["json", "avro"])
+def test_a_delta_whose_ids_are_too_large_for_kafka_is_named_and_left_out(format, caplog):
+    delta = Delta("k", None, 7, "a" * 1000, None, ["a" * 1000], [], 1.0, 1)
+    assert kafka.to_messages(delta, format, 2000) == []
+    assert re.search(r"ERROR.*delta 7 of key 'k'.*gap", caplog.text)
 
 
 @pytest.mark.parametrize(("watermark", "stalls"), [(10, 1), (10.5, 1), (12, 0)])
@@ -145,7 +153,7 @@ def test_a_watermark_that_stands_still_is_named(watermark, stalls, caplog):
 
 def test_deltas_with_no_key_still_share_one():
     delta = Delta(None, None, 1, "a", None, ["a"], [], 1.0, 1)
-    assert kafka.to_message(delta, "json")[0] == b""
+    assert kafka.to_messages(delta, "json")[0][0] == b""
 
 
 def parse_flags(*flags):
