@@ -49,7 +49,7 @@ def _caps(name: str, value: Any) -> dict[_Field, int] | None:
 
 
 def _time_format(name: str, value: Any) -> Any:
-    from beam_csm.events.times import check_time_format
+    from beam_csm.events.extraction.times import check_time_format
 
     check_time_format(value)
     return value

@@ -15,22 +15,24 @@ import numpy as np
 
 from beam_csm import checks
 from beam_csm.engine import sampling
-from beam_csm.engine.living import stream_class
+from beam_csm.engine.living_stream import stream_class
 from beam_csm.engine.options import Options
 from beam_csm.errors import InvalidEventError, OptionError
-from beam_csm.events import columns, fields, tables
+from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals, Labels, numbered
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features, Floats, GrowingArray, Integers
-from beam_csm.events.fields import Field, Problems
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import Field, Problems
 from beam_csm.events.intake import admit
-from beam_csm.events.values import to_json
+from beam_csm.events.tables import adapters
+from beam_csm.events.values.serialization import to_json
 from beam_csm.objectives.base import Objective, as_rows
 from beam_csm.objectives.function import SetFunction
 from beam_csm.options import SelectionOptions
 from beam_csm.oracles.base import Oracle, as_oracle
 from beam_csm.records import Rejected
-from beam_csm.routines.greedy import greedy
+from beam_csm.search.greedy import greedy
 
 _MOST_BYTES, _ROWS_ADDED_AT_ONCE = 2**29, 4096
 
@@ -100,13 +102,17 @@ def select_rows(
     picks.sort(key=lambda pick: -pick.gain)
     positions = np.array([pick.position for pick in picks], np.int64)
     gains = np.array([pick.gain for pick in picks], np.float64)
-    return Ranking(positions, gains, tables.take_rows(table, positions))
+    return Ranking(positions, gains, adapters.take_rows(table, positions))
 
 
 def _indexable(table: Any) -> Any:
     if hasattr(table, "read_all"):  # Arrow's reader of batches
         return table.read_all()
-    if tables.as_table(table) is not None or hasattr(table, "shape") or hasattr(table, "to_pylist"):
+    if (
+        adapters.as_table(table) is not None
+        or hasattr(table, "shape")
+        or hasattr(table, "to_pylist")
+    ):
         return table
     if isinstance(table, str | bytes | Mapping) or not isinstance(table, Iterable):
         raise OptionError(
@@ -167,7 +173,7 @@ class _Reader:
 
     @cached_property
     def _events(self) -> Sequence[Any]:
-        table = tables.as_table(self.table)
+        table = adapters.as_table(self.table)
         if table is not None:
             return table
         return list(self.table.to_pylist() if hasattr(self.table, "to_pylist") else self.table)
@@ -190,7 +196,7 @@ class _Reader:
 
     def _read(self, loud: bool) -> Iterator[tuple[_Rows, Sequence[str | None]]]:
         start, key = 0, self.key
-        for events in tables.batches(self._events):
+        for events in adapters.batches(self._events):
             positions, problems = np.arange(start, start + len(events)), Problems()
             start += len(events)
             arrivals = admit(

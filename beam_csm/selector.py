@@ -7,16 +7,16 @@ from typing import Any, Protocol, Self, Unpack
 
 import numpy as np
 
-from beam_csm.engine.living import stream_class
+from beam_csm.engine.living_stream import stream_class
 from beam_csm.engine.options import Options
 from beam_csm.errors import InvalidEventError, OptionError, StateError
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features
-from beam_csm.events.fields import BadValueError, Field, Problems, as_text
+from beam_csm.events.extraction.fields import BadValueError, Field, Problems, as_text
 from beam_csm.events.intake import admit
-from beam_csm.events.tables import batches
-from beam_csm.events.values import fields_of, to_json
+from beam_csm.events.tables.adapters import batches
+from beam_csm.events.values.serialization import fields_of, to_json
 from beam_csm.events.wire import Format
 from beam_csm.objectives.base import Objective
 from beam_csm.objectives.function import PlainFunction, SetFunction
@@ -112,7 +112,7 @@ class Selector:
     def advance(self, time: Any) -> list[Delta]:
         """Moves the clock, though not past `until`. Each member that expires has a delta."""
         now, until = self._stream.options.moment("time", time), self._rules.until
-        return self._stream.advance(now if until is None else min(now, until))
+        return list(self._stream.advance(now if until is None else min(now, until)))
 
     def add_many(
         self, events: Iterable[Any], on_rejected: Callable[[Rejected], object] | None = None
@@ -162,7 +162,9 @@ class Selector:
             self._stream.leap = None
             advice = "; if it is right, call advance() first" if self._rules.living else ""
             warnings.warn(leap + advice, stacklevel=3)
-        return deltas, problems | {int(good[index]): reason for index, reason in refused.items()}
+        return list(deltas), problems | {
+            int(good[index]): reason for index, reason in refused.items()
+        }
 
     def snapshot(self) -> Snapshot:
         """The members now, with a bound on the best possible value. It changes no later delta."""

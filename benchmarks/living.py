@@ -9,8 +9,8 @@ import numpy as np
 
 from beam_csm import Selector, oracles
 from beam_csm.events.columns import Column
-from beam_csm.events.times import read_times
-from beam_csm.objectives.weighted import Decay, weighted
+from beam_csm.events.extraction.times import read_times
+from beam_csm.objectives.weighting import Decay, weighted
 from benchmarks.measure import Row, at_most
 from benchmarks.quality import MOMENTS, K, Outcome
 from benchmarks.workloads import Event, Logs

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beam_csm import Selector, oracles
-from beam_csm.routines.greedy import greedy
+from beam_csm.search.greedy import greedy
 from benchmarks.measure import Row, at_most, side_by_side
 from benchmarks.workloads import WORKLOADS, Logs, Workload
 

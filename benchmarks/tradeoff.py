@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from beam_csm.objectives import Objective
-from beam_csm.routines.greedy import greedy
+from beam_csm.search.greedy import greedy
 from benchmarks.quality import Judge, K
 from benchmarks.workloads import Logs
 

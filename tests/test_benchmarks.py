@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from beam_csm.routines.greedy import greedy
+from beam_csm.search.greedy import greedy
 from benchmarks import alternatives, engine, living, quality, tradeoff
 from benchmarks.measure import at_most, speed_up
 from benchmarks.workloads import WORKLOADS, Logs

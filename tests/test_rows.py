@@ -14,8 +14,8 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import beam_csm
 from beam_csm import InvalidEventError, OptionError, Selector, oracles, select_rows
-from beam_csm.events import tables
-from beam_csm.routines.greedy import greedy
+from beam_csm.events.tables import adapters
+from beam_csm.search.greedy import greedy
 
 RNG = np.random.default_rng(0)
 EVENTS = [
@@ -61,11 +61,11 @@ ORACLES = {
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(tables, "_MOST_ROWS", 50)
+    monkeypatch.setattr(adapters, "_MOST_ROWS", 50)
 
 
 def names(rows):
-    return [row["name"] for row in (rows if isinstance(rows, list) else tables.as_table(rows))]
+    return [row["name"] for row in (rows if isinstance(rows, list) else adapters.as_table(rows))]
 
 
 @pytest.mark.parametrize("oracle", ORACLES)
@@ -88,7 +88,7 @@ def test_every_kind_of_table_gives_what_its_events_give(oracle):
     "oracle", ["pattern of items", "text", "vector", "pattern", "amounts", "sum"]
 )
 def test_no_row_is_built(oracle, monkeypatch):
-    monkeypatch.setattr(tables, "rows_of", None)
+    monkeypatch.setattr(adapters, "rows_of", None)
     for kind in ("pandas", "polars", "Arrow"):
         assert len(select_rows(KINDS[kind](EVENTS), 3, ORACLES[oracle]()).positions) == 3
 

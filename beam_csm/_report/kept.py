@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from beam_csm._report.timeline import Tenure
-from beam_csm.events.fields import BadValueError, as_number
+from beam_csm.events.extraction.fields import BadValueError, as_number
 
 Fields: TypeAlias = Mapping[str, Any]
 

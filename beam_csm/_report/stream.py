@@ -11,7 +11,7 @@ from beam_csm._report.history import Label
 from beam_csm._report.kept import as_cell, clip, find_plane, kept_fields
 from beam_csm._report.timeline import Tenure, Timeline
 from beam_csm._report.wording import label_field
-from beam_csm.events.times import as_micros
+from beam_csm.events.extraction.times import as_micros
 
 MOST_COLUMNS = 12
 MOST_GAPS = 200

@@ -6,7 +6,7 @@ from beam_csm.algorithms.base import Change
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import Evaluation, Objective, as_members
 from beam_csm.objectives.typed.base import At, part
-from beam_csm.routines.compiled import united
+from beam_csm.search.compiled import united
 
 # How many rows are asked about at once: few after a change, since another is likely soon.
 LOOK, LONGEST_LOOK = 8, 128

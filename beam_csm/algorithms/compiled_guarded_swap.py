@@ -20,16 +20,7 @@ from beam_csm.objectives.typed.base import (
     part,
     prefix_values,
 )
-from beam_csm.routines.compiled import (
-    Search,
-    changed,
-    gain,
-    greedy,
-    improve,
-    moves,
-    span,
-    united,
-)
+from beam_csm.search.compiled import Search, changed, gain, greedy, improve, moves, span, united
 
 
 class CompiledGuardedSwap(GuardedSwap):

@@ -18,8 +18,8 @@ import numpy as np
 from beam_csm.algorithms.base import Algorithm, Rows, Shortlist, State, only
 from beam_csm.events.columns import Floats, Integers, Mask
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
-from beam_csm.routines.greedy import greedy, greedy_picks
-from beam_csm.routines.improver import Improver
+from beam_csm.search.greedy import greedy, greedy_picks
+from beam_csm.search.improver import Improver
 
 _LARGEST_WITNESS = 4  # times k, after an eviction
 

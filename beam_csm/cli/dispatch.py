@@ -8,12 +8,14 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from beam_csm.cli import beam_flags, plan, replay, report, running, select, terminal
+from beam_csm.cli import plan, replay, report, running, terminal
+from beam_csm.cli.flags import beam_flags
+from beam_csm.cli.select import command
 from beam_csm.errors import OptionError, StateError
 from beam_csm.io import files
 from beam_csm.io.errors import ReadError
 
-_COMMANDS = {"select": select, "plan": plan, "replay": replay, "report": report}
+_COMMANDS = {"select": command, "plan": plan, "replay": replay, "report": report}
 _FAILED, _BAD_USAGE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
 

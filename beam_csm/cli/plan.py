@@ -5,7 +5,8 @@ import math
 from typing import Any
 
 from beam_csm._report import wording
-from beam_csm.cli import option_flags, oracle_flags, terminal
+from beam_csm.cli import terminal
+from beam_csm.cli.flags import option_flags, oracle_flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +50,10 @@ def _floor_rows(options: Any, floor: float) -> list[tuple[str, str]]:
     first, *others = (promises[name] for name in rules.living)
     return [
         ("Floor", "none: no share of the best possible is promised in advance"),
-        ("Certificate", "each snapshot bounds the best set of living events that keeps the rules"),
+        (
+            "RoutineResult",
+            "each snapshot bounds the best set of living events that keeps the rules",
+        ),
         ("Rules", first),
         *(("", promise) for promise in others),
     ]

@@ -8,10 +8,11 @@ from collections.abc import Iterable
 from itertools import chain
 
 from beam_csm._report.wording import resumes_from
-from beam_csm.cli import places, terminal
-from beam_csm.cli.places import Place
+from beam_csm.cli import terminal
+from beam_csm.cli.flags import places
+from beam_csm.cli.flags.places import Place
 from beam_csm.errors import OptionError
-from beam_csm.events.times import as_micros, format_time
+from beam_csm.events.extraction.times import as_micros, format_time
 from beam_csm.records import Delta, Snapshot
 from beam_csm.view import ConflictError, Solution, View
 

@@ -3,7 +3,8 @@
 import argparse
 import os
 
-from beam_csm.cli import places, terminal
+from beam_csm.cli import terminal
+from beam_csm.cli.flags import places
 from beam_csm.errors import OptionError
 
 

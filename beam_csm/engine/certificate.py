@@ -1,6 +1,6 @@
 """The upper bound on the optimum that each snapshot carries."""
 
-from beam_csm.engine.eviction import Evicted
+from beam_csm.engine.eviction.evicted import Evicted
 from beam_csm.objectives.base import Evaluation, sum_of_largest
 
 _ROUNDING = 1e-12

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 from beam_csm import checks
 from beam_csm.algorithms.base import Algorithm
-from beam_csm.algorithms.check_point import CheckPoint
+from beam_csm.algorithms.check_point.filled import FilledCheckPoint
+from beam_csm.algorithms.check_point.plan import Plan, best_plan, changes_for, paper_plan
+from beam_csm.algorithms.check_point.textbook import CheckPoint
 from beam_csm.algorithms.encompassing_set import EncompassingSet
-from beam_csm.algorithms.filled_check_point import FilledCheckPoint
 from beam_csm.algorithms.guarded_swap import GuardedSwap
-from beam_csm.algorithms.living import Living
-from beam_csm.algorithms.plan import Plan, best_plan, changes_for, paper_plan
+from beam_csm.algorithms.living.search import Living
 from beam_csm.algorithms.swapping import Swapping
 from beam_csm.algorithms.top_k import TopK
 from beam_csm.errors import OptionError
-from beam_csm.events.fields import BadValueError
+from beam_csm.events.extraction.fields import BadValueError
+from beam_csm.events.extraction.times import as_micros
 from beam_csm.events.rules import Rules
-from beam_csm.events.times import as_micros
 from beam_csm.limits import MAX_K
 from beam_csm.objectives.base import Objective
 from beam_csm.options import checked
@@ -137,7 +137,7 @@ class Options:
 @cache
 def _compiled() -> tuple[Callable[..., bool], type[FilledCheckPoint], type[GuardedSwap]]:
     """They come late, as planning should not wait for numba."""
-    from beam_csm.algorithms.compiled_check_point import CompiledCheckPoint
+    from beam_csm.algorithms.check_point.compiled import CompiledCheckPoint
     from beam_csm.algorithms.compiled_guarded_swap import CompiledGuardedSwap
     from beam_csm.objectives.typed import is_typed
 

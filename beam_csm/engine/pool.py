@@ -8,9 +8,9 @@ import numpy as np
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Column, Features, GrowingArray, Integers
-from beam_csm.events.fields import Problems
-from beam_csm.events.times import NO_TIME
-from beam_csm.events.values import to_json
+from beam_csm.events.extraction.fields import Problems
+from beam_csm.events.extraction.times import NO_TIME
+from beam_csm.events.values.serialization import to_json
 from beam_csm.objectives.base import Objective
 
 _BYTES_PER_ROW = 200

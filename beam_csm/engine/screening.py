@@ -8,7 +8,7 @@ import numpy as np
 from beam_csm.engine.pool import Pool
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
-from beam_csm.events.fields import Problems
+from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.rules import Rules
 
 

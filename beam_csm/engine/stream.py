@@ -14,28 +14,29 @@ from typing import Any, Self, cast
 import numpy as np
 
 from beam_csm.algorithms.base import State
-from beam_csm.engine import soundness, state
-from beam_csm.engine.budget import Budget
 from beam_csm.engine.certificate import upper_bound
-from beam_csm.engine.eviction import Evicted, read_evicted, write_evicted
+from beam_csm.engine.deltas import DeltaColumns
+from beam_csm.engine.eviction.evicted import Evicted, read_evicted, write_evicted
+from beam_csm.engine.eviction.limit import RetentionLimit
+from beam_csm.engine.eviction.shortlist import most_promising
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.screening import screen
-from beam_csm.engine.shortlist import most_promising
-from beam_csm.engine.state import Saved
-from beam_csm.engine.terms import check_terms, migrated, terms
+from beam_csm.engine.storage import formats, validation
+from beam_csm.engine.storage.fingerprint import check_terms, migrated, terms
+from beam_csm.engine.storage.formats import Saved
 from beam_csm.errors import OptionError, describe
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
-from beam_csm.events.fields import Problems
+from beam_csm.events.extraction.fields import Problems
+from beam_csm.events.extraction.times import format_time
 from beam_csm.events.rules import FOREVER, GROUPS
-from beam_csm.events.times import NO_TIME, format_time
-from beam_csm.events.values import to_json
+from beam_csm.events.values.serialization import to_json
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
-from beam_csm.objectives.weighted import Decay, weighted
+from beam_csm.objectives.weighting import Decay, weighted
 from beam_csm.records import Delta, Member, Snapshot
 from beam_csm.routines.base import Draws
-from beam_csm.routines.greedy import ranked
+from beam_csm.search.greedy import ranked
 
 _SMALL_CHUNK, _LARGEST_CHUNK = 256, 4096
 
@@ -61,8 +62,9 @@ class Stream:
         self._rules, self._lifetime = options.rules, options.rules.lifetime
         self._unweighted, self._decay = objective, Decay(options.rules.half_life)
         self._now = -FOREVER  # the latest step's time, as of which values are reported
-        self._budget = Budget(options, objective)
+        self._budget = RetentionLimit(options, objective)
         self._value = 0.0
+        self._expiries: set[int] = set()
         self._spare = 0  # rows that count against the limit: all but those pinned at an eviction
         self._evicted = Evicted()
         self._earlier_seconds = 0.0
@@ -78,7 +80,7 @@ class Stream:
         draws = Draws((self.options.seed, self.key, self.window), pool.id_of)
         algorithm = self.options.start(self._decision, pool.objective, draws)
         if stored is not None:
-            algorithm.restore(stored, state.row_checker(len(pool)))
+            algorithm.restore(stored, formats.row_checker(len(pool)))
         self._pool, self._algorithm = pool, algorithm
         self._saved_rows: int | None = None  # None: the stored history is out of date
 
@@ -101,9 +103,24 @@ class Stream:
         """When `advance` next has something to do."""
         return FOREVER
 
-    def advance(self, now: int, most_steps: float = math.inf) -> list[Delta]:
+    def advance(self, now: int, most_steps: float = math.inf) -> DeltaColumns:
         """Lets time pass, and returns a delta for each member that has expired by then."""
-        return []
+        return self._as_columns([])
+
+    def _as_columns(self, deltas: list[Delta]) -> DeltaColumns:
+        columns = DeltaColumns(self.key, self.window)
+        for delta in deltas:
+            columns.seqs.append(delta.seq)
+            columns.event_ids.append(delta.event_id)
+            columns.event_micros.append(cast(int, delta.event_time))
+            columns.added.append(cast(list[str], delta.added))
+            columns.removed.append(cast(list[str], delta.removed))
+            columns.values.append(delta.value)
+            columns.versions.append(delta.version)
+            columns.kept_json.append(delta.kept_json)
+            columns.is_expiry.append(delta.seq in self._expiries)
+        self._expiries.clear()
+        return columns
 
     def remove(self, event_id: str) -> Delta:
         """Deletes an id as of the stream's clock."""
@@ -111,7 +128,7 @@ class Stream:
 
     def feed(
         self, arrivals: Arrivals, *, keep_empty: bool = False, stop_at_refusal: bool = False
-    ) -> tuple[list[Delta], Problems]:
+    ) -> tuple[DeltaColumns, Problems]:
         """Returns the deltas, and by index the reason for each event that was refused."""
         self._unweighted.check_k(self.options.k, len(self._pool) + len(arrivals))
         keep_empty |= self.options.keep_empty
@@ -130,7 +147,7 @@ class Stream:
             for index in sorted(problems):
                 refused[start + index] = problems[index]
             start += size
-        return deltas, refused
+        return self._as_columns(deltas), refused
 
     def _room(self) -> float:
         return self._budget.limit - self._spare
@@ -244,7 +261,7 @@ class Stream:
             self.window,
             seq,
             event_id,
-            None if time == NO_TIME else format_time(time),
+            time,
             pool.ids_of(added),
             pool.ids_of(removed) if removed else [],
             self._decay.as_of(now, self._value),
@@ -318,7 +335,7 @@ class Stream:
 
     def save(self) -> Saved:
         """The small live state, and the events retained since the last `save` or `load`."""
-        head = state.Head(
+        head = formats.Head(
             self._terms,
             [self.key, self.window],
             [self.seq, self.version, self._spare, len(self._pool), self._evicted.count],
@@ -335,14 +352,14 @@ class Stream:
         return {"now": self._now, "epoch": self._decay.epoch}
 
     def _history(self) -> list[bytes]:
-        history = state.write_retained(self._pool, self._saved_rows or 0)
+        history = formats.write_retained(self._pool, self._saved_rows or 0)
         return history + write_evicted(self._evicted) if self._saved_rows is None else history
 
     def _import(self, stored: Mapping[str, Any], chunks: list[bytes], rows: int) -> list[bytes]:
         """Undoes `_export`, and returns the chunks of history that it has no use for."""
         self._now, epoch = int(stored["now"]), stored["epoch"]
         self._decay = self._decay._replace(epoch=None if epoch is None else int(epoch))
-        soundness.check_clock(self._decay, self._now, rows)
+        validation.check_clock(self._decay, self._now, rows)
         return chunks
 
     def save_whole(self) -> Saved:
@@ -354,9 +371,9 @@ class Stream:
         cls, options: Options, objective: Objective, head: bytes, history: Iterable[bytes]
     ) -> Self:
         chunks = list(history)  # A runner's failure to read them is not damage.
-        with state.HEAD.opened(head) as content:
-            soundness.check_numbers(content)
-            stored = state.Head.from_content(content)
+        with formats.HEAD.opened(head) as content:
+            validation.check_numbers(content)
+            stored = formats.Head.from_content(content)
             stream = cls(options, objective, *stored.labels)
             given = options.rules.terms()
             names = [*stored.rules, *given]
@@ -366,14 +383,14 @@ class Stream:
             if options.rules.marked:
                 chunks = stream._import(stored.progress, chunks, rows)
             stream._value, stream._evicted = stored.value, read_evicted(chunks, evicted)
-            pool = state.read_retained(stream._empty_pool(), chunks, rows)
+            pool = formats.read_retained(stream._empty_pool(), chunks, rows)
             stream._adopt(
-                soundness.checked_pool(pool, bool(options.rules.living)), stored.algorithm
+                validation.checked_pool(pool, bool(options.rules.living)), stored.algorithm
             )
             stream._saved_rows = rows
             stream._check_sizes()
         return stream
 
     def _check_sizes(self) -> None:
-        soundness.check_solution(self._algorithm.solution, self.options.k, self._value)
+        validation.check_solution(self._algorithm.solution, self.options.k, self._value)
         self._evicted = self._evicted.checked(self._pool.objective, self.options.k)

@@ -12,14 +12,15 @@ import orjson
 
 from beam_csm import checks
 from beam_csm.errors import OptionError
-from beam_csm.events import columns, fields
+from beam_csm.events import columns
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Column, Features, Integers, Mask
-from beam_csm.events.fields import Field, Problems
-from beam_csm.events.paths import Matches, is_pattern
-from beam_csm.events.time_field import TimeField
-from beam_csm.events.times import NO_TIME
-from beam_csm.events.values import to_json
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import Field, Problems
+from beam_csm.events.extraction.time_field import TimeField
+from beam_csm.events.extraction.times import NO_TIME
+from beam_csm.events.values.paths import Matches, is_pattern
+from beam_csm.events.values.serialization import to_json
 
 
 @dataclass(slots=True)

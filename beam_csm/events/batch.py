@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from beam_csm.events.unreadable import PartlyRead
-from beam_csm.events.values import to_json
+from beam_csm.events.values.serialization import to_json
+from beam_csm.events.values.unreadable import PartlyRead
 from beam_csm.records import Rejected
 
 

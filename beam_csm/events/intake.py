@@ -10,9 +10,9 @@ from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals, Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features
-from beam_csm.events.fields import Problems
+from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.rules import Rules
-from beam_csm.events.table import Table
+from beam_csm.events.tables.base import Table
 
 FeaturesFn: TypeAlias = Callable[[Sequence[Any], Problems], Features]
 

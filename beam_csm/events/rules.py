@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from beam_csm.errors import OptionError
-from beam_csm.events import fields
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Column, Features, Floats, Integers, Mask, row_bytes
-from beam_csm.events.fields import BadValueError, Field, Problems, field_name
-from beam_csm.events.times import NO_TIME, format_time, read_times
-from beam_csm.events.vectors import as_matrix
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import BadValueError, Field, Problems, field_name
+from beam_csm.events.extraction.times import NO_TIME, format_time, read_times
+from beam_csm.events.extraction.vectors import as_matrix
 
 KIND, NOW, END, GROUPS = range(4)
 """The columns of marks. NOW moves the stream's clock, and at END the event expires."""
@@ -186,7 +186,9 @@ def _as_relevance(value: Any) -> float:
 
 
 def _groups(events: Sequence[Any], field: Field, problems: Problems) -> Integers:
-    from beam_csm.events.items import hash_texts  # Here, since `plan` must not wait for numba.
+    from beam_csm.events.extraction.items import (
+        hash_texts,  # Here, since `plan` must not wait for numba.
+    )
 
     texts = fields.texts(fields.read(events, field, problems), field, problems)
     return hash_texts(texts, 0).view(np.int64)

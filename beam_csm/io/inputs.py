@@ -11,7 +11,7 @@ from typing import Any
 from beam_csm import checks
 from beam_csm.errors import OptionError
 from beam_csm.events.batch import EventBatch
-from beam_csm.events.unreadable import PartlyRead, row_of
+from beam_csm.events.values.unreadable import PartlyRead, row_of
 from beam_csm.io import files, lakes
 from beam_csm.io.errors import ReadError
 from beam_csm.io.files import PathLike

@@ -24,9 +24,9 @@ from beam_csm.io.formats.base import BATCH_BYTES, BATCH_EVENTS, Unreadable
 from beam_csm.io.kafka_messages import TIMESTAMP_TYPES, Schema
 from beam_csm.io.kafka_stalls import WatchForStalls
 from beam_csm.records import Delta, Rejected
-from beam_csm.transforms import stalls
 from beam_csm.transforms.metrics import NAMESPACE
 from beam_csm.transforms.step_ids import unnumbered
+from beam_csm.transforms.streaming import stalls
 
 __all__ = ["ReadKafkaEvents", "WriteKafkaDeltas"]
 

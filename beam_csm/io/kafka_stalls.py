@@ -18,9 +18,9 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_csm.events.batch import EventBatch
-from beam_csm.events.times import format_time
+from beam_csm.events.extraction.times import format_time
 from beam_csm.transforms.metrics import NAMESPACE
-from beam_csm.transforms.stalls import PATIENCE_SECONDS
+from beam_csm.transforms.streaming.stalls import PATIENCE_SECONDS
 
 _STALLS = Metrics.counter(NAMESPACE, "stalls")
 _LOGGER = logging.getLogger(__name__)

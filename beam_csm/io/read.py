@@ -8,7 +8,7 @@ import apache_beam as beam
 
 from beam_csm.errors import OptionError, describe
 from beam_csm.events.batch import EventBatch
-from beam_csm.events.fields import field_name
+from beam_csm.events.extraction.fields import field_name
 from beam_csm.io import inputs
 from beam_csm.io.files import PathLike
 

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_csm.events.columns import Features, Floats, GrowingArray, GrowingColumn, Integers, Mask
-from beam_csm.events.fields import Problems
+from beam_csm.events.extraction.fields import Problems
 
 TOLERANCE = 1e-10
 """A gain below this share of the value is rounding error."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from beam_csm.errors import OptionError, describe
 from beam_csm.events.columns import Column, Features, Floats, Integers
-from beam_csm.events.fields import Problems, field_name
-from beam_csm.events.values import from_bytes, to_bytes
+from beam_csm.events.extraction.fields import Problems, field_name
+from beam_csm.events.values.serialization import from_bytes, to_bytes
 from beam_csm.objectives.base import Evaluation, Objective, require_types
 
 SetFunction = Callable[[list[Any]], float]
@@ -87,11 +87,11 @@ class Function(Objective):
         events = [self._events[row] for row in sorted(set(rows))]
         return _checked_call(self._function, events) if events else 0.0
 
-    def evaluate(self, members: Iterable[int]) -> "Called":
-        return Called(self, members)
+    def evaluate(self, members: Iterable[int]) -> "FunctionEvaluation":
+        return FunctionEvaluation(self, members)
 
 
-class Called(Evaluation):
+class FunctionEvaluation(Evaluation):
     """Remembers each gain, since calls are the whole cost."""
 
     def __init__(self, objective: Function, members: Iterable[int]) -> None:

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 
 from beam_csm.events.columns import Integers
-from beam_csm.events.fields import Problems
+from beam_csm.events.extraction.fields import Problems
 from beam_csm.objectives.vectors import wrong_lengths
 
 _LOGGER = logging.getLogger(__name__)

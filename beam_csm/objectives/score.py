@@ -22,11 +22,11 @@ class Score(Objective):
     def singletons(self) -> Floats:
         return self.features[0].values if len(self) else np.empty(0)
 
-    def evaluate(self, members: Iterable[int]) -> "Summed":
-        return Summed(self, members)
+    def evaluate(self, members: Iterable[int]) -> "ScoreEvaluation":
+        return ScoreEvaluation(self, members)
 
 
-class Summed(Evaluation):
+class ScoreEvaluation(Evaluation):
     def __init__(self, objective: Score, members: Iterable[int]) -> None:
         super().__init__(objective, members)
         self._scores = objective.singletons[as_rows(self.members)]

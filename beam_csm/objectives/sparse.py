@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from beam_csm.events.columns import Column, Features, GrowingArray, Integers, Mask
-from beam_csm.events.compiled import kernel
-from beam_csm.events.items import Hashes
+from beam_csm.events.extraction.items import Hashes
+from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import Objective, as_rows
 
 _SEVERAL = 3

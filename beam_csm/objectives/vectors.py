@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
-from beam_csm.events.compiled import kernel
-from beam_csm.events.fields import Problems
+from beam_csm.events.extraction.fields import Problems
+from beam_csm.jit.kernels import kernel
 
 # Below this exponent results are subnormal numbers, on which arithmetic is very slow.
 _LEAST_EXPONENT = -700.0

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from beam_csm import checks
 from beam_csm.errors import OptionError
-from beam_csm.events import number_lists
 from beam_csm.events.columns import Features
-from beam_csm.events.doubts import Doubts
-from beam_csm.events.fields import Field, Problems, field_name, read_matches
-from beam_csm.events.paths import is_pattern
-from beam_csm.events.table import Table
+from beam_csm.events.extraction import number_lists
+from beam_csm.events.extraction.field_warnings import FieldWarnings
+from beam_csm.events.extraction.fields import Field, Problems, field_name, read_matches
+from beam_csm.events.tables.base import Table
+from beam_csm.events.values.paths import is_pattern
 from beam_csm.objectives.base import Objective
 from beam_csm.objectives.function import PlainFunction, SetFunction
 from beam_csm.oracles.batching import ExtractFeatures
@@ -68,7 +68,7 @@ class FieldOracle(Oracle):
         if not isinstance(split, str | None):
             raise OptionError(f"split must be a separator such as '|', not {split!r}")
         self._fields, self._split = fields, split
-        self._doubts = list(map(Doubts, fields))
+        self._doubts = list(map(FieldWarnings, fields))
 
     def _read_numbers(self, events: Sequence[Any], field: Field, problems: Problems) -> Any:
         """Each event's number or vector, whichever way it is written, in a list or an array."""

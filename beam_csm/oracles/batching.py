@@ -15,7 +15,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_csm.errors import describe
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features
-from beam_csm.events.fields import Problems
+from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.intake import FeaturesFn
 
 MOST_HELD_EVENTS = 2048

@@ -8,14 +8,21 @@ import numpy as np
 import xxhash
 
 from beam_csm.errors import OptionError
-from beam_csm.events import fields
 from beam_csm.events.columns import Column, Features, Floats, Integers
-from beam_csm.events.fields import BadValueError, Field, Problems
-from beam_csm.events.items import Hashes, ItemTexts, hash_items, hash_joined, hash_texts, item_sets
-from beam_csm.events.paths import Matches, is_pattern
-from beam_csm.events.table import Table
-from beam_csm.objectives import coverage
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import BadValueError, Field, Problems
+from beam_csm.events.extraction.items import (
+    Hashes,
+    ItemTexts,
+    hash_items,
+    hash_joined,
+    hash_texts,
+    item_sets,
+)
+from beam_csm.events.tables.base import Table
+from beam_csm.events.values.paths import Matches, is_pattern
 from beam_csm.objectives.base import Objective
+from beam_csm.objectives.coverage import objective
 from beam_csm.oracles.base import FieldOracle, digest
 
 Groups: TypeAlias = dict[int, tuple[Integers, Hashes]]
@@ -103,7 +110,7 @@ class Coverage(FieldOracle):
         return items, Column(items.offsets, weights)
 
     def objective(self, sample: Features | None = None) -> Objective:
-        return coverage.Coverage(self._settings(weights=self._digest))
+        return objective.Coverage(self._settings(weights=self._digest))
 
 
 def _columns(

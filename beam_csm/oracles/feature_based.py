@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beam_csm.errors import OptionError
-from beam_csm.events import fields, number_lists
 from beam_csm.events.columns import Column, Features, Floats, Integers, offsets_of
-from beam_csm.events.fields import BadValueError, Field, Problems
-from beam_csm.events.items import Hashes, hash_texts
-from beam_csm.events.paths import Matches, is_pattern
-from beam_csm.events.table import Amounts, Table
-from beam_csm.events.vectors import as_matrix, as_vector
+from beam_csm.events.extraction import fields, number_lists
+from beam_csm.events.extraction.fields import BadValueError, Field, Problems
+from beam_csm.events.extraction.items import Hashes, hash_texts
+from beam_csm.events.extraction.vectors import as_matrix, as_vector
+from beam_csm.events.tables.base import Amounts, Table
+from beam_csm.events.values.paths import Matches, is_pattern
 from beam_csm.limits import MAX_MAGNITUDE
-from beam_csm.objectives import feature_based
 from beam_csm.objectives.base import Objective
+from beam_csm.objectives.feature_based import objective
 from beam_csm.oracles.base import FieldOracle
 
 
@@ -75,7 +75,7 @@ class FeatureBased(FieldOracle):
 
     def objective(self, sample: Features | None = None) -> Objective:
         settings = self._settings(concave=self._concave)
-        return feature_based.FeatureBased(self._concave == "log", settings)
+        return objective.FeatureBased(self._concave == "log", settings)
 
 
 class _Entries(NamedTuple):

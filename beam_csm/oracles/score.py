@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from beam_csm import checks
-from beam_csm.events import fields
 from beam_csm.events.columns import Column, Features
-from beam_csm.events.fields import Field, Problems
-from beam_csm.events.vectors import as_matrix
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import Field, Problems
+from beam_csm.events.extraction.vectors import as_matrix
 from beam_csm.objectives import score
 from beam_csm.objectives.base import Objective
 from beam_csm.oracles.base import FieldOracle

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import regex
 
-from beam_csm.events import cells, fields
-from beam_csm.events.fields import Field, Problems
-from beam_csm.events.items import hash_items
-from beam_csm.events.paths import Matches
-from beam_csm.events.wrappers import unwrap
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import Field, Problems
+from beam_csm.events.extraction.items import hash_items
+from beam_csm.events.values import printed_lists
+from beam_csm.events.values.paths import Matches
+from beam_csm.events.values.wrappers import unwrap
 from beam_csm.oracles.coverage import Coverage, Groups
 
 _UNSPACED = "".join(
@@ -61,7 +62,7 @@ def _fold(text: str) -> str:
 def _parts(value: Any) -> Any:
     if isinstance(value, str):
         # In a printed list, the words of `["caf\u00e9\nbar"]` are behind escapes.
-        entries = cells.parse_literal(value) if value.startswith(('["', "['")) else None
+        entries = printed_lists.parse_literal(value) if value.startswith(('["', "['")) else None
         is_texts = entries and all(isinstance(entry, str | None) for entry in entries)
         return entries if is_texts else [value]
     if isinstance(value, Matches):

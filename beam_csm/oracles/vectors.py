@@ -7,15 +7,16 @@ import numpy as np
 
 from beam_csm import checks
 from beam_csm.errors import OptionError
-from beam_csm.events import globe
 from beam_csm.events.columns import Column, Features, Floats
-from beam_csm.events.fields import Field, Problems, field_name
-from beam_csm.events.tables import as_table
-from beam_csm.events.values import fields_of
-from beam_csm.events.vectors import read_vectors
-from beam_csm.objectives import facility_location, log_det
+from beam_csm.events.extraction import globe
+from beam_csm.events.extraction.fields import Field, Problems, field_name
+from beam_csm.events.extraction.vectors import read_vectors
+from beam_csm.events.tables.adapters import as_table
+from beam_csm.events.values.serialization import fields_of
 from beam_csm.objectives.base import Objective
-from beam_csm.objectives.strays import Strays
+from beam_csm.objectives.facility_location import objective as facility_location
+from beam_csm.objectives.facility_location.reference_warning import ReferenceWarning
+from beam_csm.objectives.log_det import objective as log_det
 from beam_csm.objectives.vectors import Similarity, squared_distances, wrong_lengths
 from beam_csm.oracles.base import FieldOracle, digest
 
@@ -150,7 +151,7 @@ class FacilityLocation(VectorOracle):
             *fields, reference=reference, bandwidth=bandwidth, metric=metric, split=split
         )
         self.needs_sample = reference is None
-        self._strays = Strays(", ".join(map(field_name, self._fields)))
+        self._strays = ReferenceWarning(", ".join(map(field_name, self._fields)))
 
     def _bandwidth_for(self, distances: Floats) -> float:
         apart = (np.sort(row[row > 0]) for row in distances if row.any())

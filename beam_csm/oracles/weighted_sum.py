@@ -7,10 +7,10 @@ from typing import Any
 from beam_csm import checks
 from beam_csm.errors import OptionError
 from beam_csm.events.columns import Features
-from beam_csm.events.fields import Problems
+from beam_csm.events.extraction.fields import Problems
 from beam_csm.objectives.base import Objective
 from beam_csm.objectives.function import SetFunction
-from beam_csm.objectives.weighted_sum import Term, WeightedSum
+from beam_csm.objectives.sum import Term, WeightedSum
 from beam_csm.oracles.base import Oracle, as_oracle
 
 # A field is at most 1e150, so any number of events is then worth less than about 1e200.

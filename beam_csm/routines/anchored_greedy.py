@@ -17,9 +17,9 @@ import numpy as np
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective
 from beam_csm.routines.anchored_mix import Mix, best_mix
-from beam_csm.routines.base import Certificate, Draws, Routine
-from beam_csm.routines.greedy import greedy_picks
+from beam_csm.routines.base import Draws, Routine, RoutineResult
 from beam_csm.routines.local_search import LocalSearch, StableSet
+from beam_csm.search.greedy import greedy_picks
 
 ALPHA = 2 - math.sqrt(2)
 
@@ -29,7 +29,7 @@ def most_picks(size: int) -> int:
     return math.isqrt(2 * size**2) + 1
 
 
-class Anchors(Certificate):
+class Anchors(RoutineResult):
     """An arrival is held if, for some j in `bars`, it gains more against the first j of `chain`.
 
     The proof has so much slack on real data that the leader's ticks are needed to stay fresh.
@@ -90,7 +90,7 @@ class AnchoredGreedy(Routine):
         return ALPHA
 
     def solve(
-        self, objective: Objective, candidates: Integers, size: int, previous: Certificate | None
+        self, objective: Objective, candidates: Integers, size: int, previous: RoutineResult | None
     ) -> Anchors:
         start = previous.leader if isinstance(previous, Anchors) else None
         leader = self._search.solve(objective, candidates, size, start)

@@ -3,8 +3,8 @@
 A routine is α-robust if the set A of κ rows that it draws has E f(A ∪ R) ≥ α · OPT for every set R
 of future events, where OPT is the best value of κ events among the candidates and R.
 
-A routine works in two steps. `solve` is deterministic and gives a `Certificate`, which fixes a
-distribution over sets. `Certificate.draw` samples it. Check-Point's clock depends on certificates
+A routine works in two steps. `solve` is deterministic and gives a `RoutineResult`, which fixes a
+distribution over sets. `RoutineResult.draw` samples it. Check-Point's clock depends on certificates
 alone, and so is independent of every draw, as the proof of its floor requires.
 """
 
@@ -54,7 +54,7 @@ class Draws:
         return np.random.default_rng(self._bits("routine", self.round))
 
 
-class Certificate(ABC):
+class RoutineResult(ABC):
     """A routine's deterministic result. It never changes once made.
 
     Attributes:
@@ -94,8 +94,8 @@ class Routine(ABC):
 
     @abstractmethod
     def solve(
-        self, objective: Objective, candidates: Integers, size: int, previous: Certificate | None
-    ) -> Certificate:
+        self, objective: Objective, candidates: Integers, size: int, previous: RoutineResult | None
+    ) -> RoutineResult:
         """Solves over `candidates`, in ascending order and perhaps none.
 
         `previous` is the last check-point, as a warm start; it is None in textbook mode. Rows
@@ -105,5 +105,5 @@ class Routine(ABC):
     @abstractmethod
     def restore(
         self, objective: Objective, size: int, rows: Sequence[int], numbers: Sequence[float]
-    ) -> Certificate:
+    ) -> RoutineResult:
         """A certificate that classifies and warm-starts exactly as the one these came from."""

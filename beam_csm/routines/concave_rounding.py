@@ -20,8 +20,8 @@ import numpy as np
 from beam_csm.errors import OptionError
 from beam_csm.events.columns import Column, Floats, Integers, Mask
 from beam_csm.objectives.base import Objective, as_rows
-from beam_csm.routines.base import Certificate, Draws, Routine
-from beam_csm.routines.greedy import greedy
+from beam_csm.routines.base import Draws, Routine, RoutineResult
+from beam_csm.search.greedy import greedy
 
 ALPHA = 0.63
 FINEST = 256
@@ -93,7 +93,7 @@ def _climb(cover: _Cover, shares: Integers, whole: int) -> None:
             item_slopes[items] = cover.weights[items] * np.minimum(ALPHA, missed)
 
 
-class Chances(Certificate):
+class Chances(RoutineResult):
     """`numbers`: the chance of each of `rows`, the highest free price, the dearest row's price.
 
     An arrival that is dearer than any row so far is a tick even where the guarantee could fold it.
@@ -147,8 +147,8 @@ class ConcaveRounding(Routine):
         return ALPHA
 
     def solve(
-        self, objective: Objective, candidates: Integers, size: int, previous: Certificate | None
-    ) -> Certificate:
+        self, objective: Objective, candidates: Integers, size: int, previous: RoutineResult | None
+    ) -> RoutineResult:
         cover = _Cover(objective, candidates)
         start = greedy(objective.evaluate(()), candidates, size)
         shares, whole = start.is_member(candidates).astype(np.int64), 1
@@ -163,7 +163,7 @@ class ConcaveRounding(Routine):
 
     def restore(
         self, objective: Objective, size: int, rows: Sequence[int], numbers: Sequence[float]
-    ) -> Certificate:
+    ) -> RoutineResult:
         if len(numbers) != len(rows) + 2 or not all(0 < chance <= 1 for chance in numbers[:-2]):
             raise ValueError("a check-point's chances do not match its events")
         return Chances(objective, rows, numbers)

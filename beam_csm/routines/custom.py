@@ -11,7 +11,7 @@ import numpy as np
 from beam_csm.errors import OptionError
 from beam_csm.events.columns import Integers
 from beam_csm.objectives.base import Objective
-from beam_csm.routines.base import Certificate, Draws, Routine
+from beam_csm.routines.base import Draws, Routine, RoutineResult
 
 
 class Custom(Routine):
@@ -39,13 +39,13 @@ class Custom(Routine):
         return self._alpha
 
     def solve(
-        self, objective: Objective, candidates: Integers, size: int, previous: Certificate | None
-    ) -> Certificate:
+        self, objective: Objective, candidates: Integers, size: int, previous: RoutineResult | None
+    ) -> RoutineResult:
         return _Deferred(self, objective, candidates, size)
 
     def restore(
         self, objective: Objective, size: int, rows: Sequence[int], numbers: Sequence[float]
-    ) -> Certificate:
+    ) -> RoutineResult:
         return _Deferred(self, objective, np.empty(0, np.int64), size)
 
     def select(
@@ -77,7 +77,7 @@ def _row_number(row: Any) -> int:
     return operator.index(row)
 
 
-class _Deferred(Certificate):
+class _Deferred(RoutineResult):
     """The user's code may be random throughout, so all of it runs in the draw."""
 
     def __init__(

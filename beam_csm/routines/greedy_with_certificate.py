@@ -13,8 +13,8 @@ import numpy as np
 
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective
-from beam_csm.routines.base import Certificate, Draws, Routine
-from beam_csm.routines.greedy import greedy_picks
+from beam_csm.routines.base import Draws, Routine, RoutineResult
+from beam_csm.search.greedy import greedy_picks
 
 GAMMA = 0.84
 ETA = Fraction(1, 10)
@@ -25,7 +25,7 @@ def extra_picks(size: int) -> int:
     return math.ceil(ETA * size)
 
 
-class AugmentedGreedy(Certificate):
+class AugmentedGreedy(RoutineResult):
     """`rows` is A⁺ in the order picked, and `numbers` the gain of each pick."""
 
     def __init__(
@@ -77,8 +77,8 @@ class GreedyWithCertificate(Routine):
         return 0.51
 
     def solve(
-        self, objective: Objective, candidates: Integers, size: int, previous: Certificate | None
-    ) -> Certificate:
+        self, objective: Objective, candidates: Integers, size: int, previous: RoutineResult | None
+    ) -> RoutineResult:
         rows: list[int] = []
         gains: list[float] = []
         for current, gain in greedy_picks(objective.evaluate(()), candidates):
@@ -92,7 +92,7 @@ class GreedyWithCertificate(Routine):
 
     def restore(
         self, objective: Objective, size: int, rows: Sequence[int], numbers: Sequence[float]
-    ) -> Certificate:
+    ) -> RoutineResult:
         if len(numbers) != len(rows):
             raise ValueError("a check-point's gains do not match its events")
         return AugmentedGreedy(objective, size, rows, numbers)

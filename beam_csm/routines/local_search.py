@@ -11,9 +11,9 @@ import numpy as np
 
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective
-from beam_csm.routines.base import Certificate, Draws, Routine
-from beam_csm.routines.greedy import greedy
-from beam_csm.routines.improver import Improver
+from beam_csm.routines.base import Draws, Routine, RoutineResult
+from beam_csm.search.greedy import greedy
+from beam_csm.search.improver import Improver
 
 
 class LocalSearch(Routine):
@@ -26,7 +26,7 @@ class LocalSearch(Routine):
         return 1 / (2 + self._min_gain)
 
     def solve(
-        self, objective: Objective, candidates: Integers, size: int, previous: Certificate | None
+        self, objective: Objective, candidates: Integers, size: int, previous: RoutineResult | None
     ) -> "StableSet":
         if previous is None or not previous.rows:
             solution = greedy(objective.evaluate(()), candidates, size)
@@ -47,7 +47,7 @@ class LocalSearch(Routine):
         return StableSet(objective.evaluate(rows), Improver(size, self._min_gain))
 
 
-class StableSet(Certificate):
+class StableSet(RoutineResult):
     def __init__(self, solution: Evaluation, improver: Improver) -> None:
         self.solution, self.improver = solution, improver
         self.rows = solution.members

@@ -13,7 +13,7 @@ import numpy as np
 from beam_csm.errors import OptionError
 from beam_csm.events.columns import Floats, Integers
 from beam_csm.objectives.base import TOLERANCE, Objective
-from beam_csm.routines.base import Certificate, Draws, Routine
+from beam_csm.routines.base import Draws, Routine, RoutineResult
 
 MAX_SIZE = 10
 MAX_EVENTS = 32
@@ -28,7 +28,7 @@ _ALTERNATIVES = (
 )
 
 
-class Lottery(Certificate):
+class Lottery(RoutineResult):
     """Sets of rows and their chances.
 
     Attributes:
@@ -56,7 +56,7 @@ class MinMaxSampling(Routine):
         return (3 / 4 if is_coverage else 2 / 3) - SLACK
 
     def solve(
-        self, objective: Objective, candidates: Integers, size: int, previous: Certificate | None
+        self, objective: Objective, candidates: Integers, size: int, previous: RoutineResult | None
     ) -> Lottery:
         rows = _undominated(objective, candidates, size)
         if len(rows) <= size:
@@ -71,7 +71,7 @@ class MinMaxSampling(Routine):
 
     def restore(
         self, objective: Objective, size: int, rows: Sequence[int], numbers: Sequence[float]
-    ) -> Certificate:
+    ) -> RoutineResult:
         """No arrival is folded and the draw has been made, so nothing needs restoring."""
         return Lottery([()], np.ones(1), 0.0)
 

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from beam_csm import checks
-from beam_csm.events import fields
-from beam_csm.events.fields import Field, Problems
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import Field, Problems
+from beam_csm.events.extraction.times import as_micros, format_time, read_times
 from beam_csm.events.rules import FOREVER, Rules
-from beam_csm.events.times import as_micros, format_time, read_times
 from beam_csm.records import Delta
 from beam_csm.testing.moments import Matcher, Moment, histories
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from apache_beam.testing.util import BeamAssertException
 
-from beam_csm.events.fields import Field, as_text, field_name
+from beam_csm.events.extraction.fields import Field, as_text, field_name
 from beam_csm.records import Delta, Snapshot
 from beam_csm.testing.moments import Matcher, Moment, histories, moments
 from beam_csm.view import churn, misfit

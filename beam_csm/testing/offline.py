@@ -10,13 +10,13 @@ import numpy as np
 
 from beam_csm import checks
 from beam_csm.errors import InvalidEventError, OptionError
-from beam_csm.events.fields import Problems
+from beam_csm.events.extraction.fields import Problems
 from beam_csm.objectives.base import Objective
 from beam_csm.oracles.base import as_oracle
 from beam_csm.routines.base import Draws
-from beam_csm.routines.greedy import greedy
 from beam_csm.routines.registry import find_routine
 from beam_csm.routines.residual import residual
+from beam_csm.search.greedy import greedy
 
 MAX_SUBSETS = 1_000_000
 

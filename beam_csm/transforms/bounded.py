@@ -14,15 +14,16 @@ from apache_beam.transforms.window import GlobalWindows, TimestampCombiner
 
 from beam_csm.engine.sampling import Sampler
 from beam_csm.events.columns import Column
-from beam_csm.transforms import metrics, ordering, outputs, schemas
-from beam_csm.transforms.address import Address, Addressed
-from beam_csm.transforms.buffer import NEVER
+from beam_csm.transforms import metrics, outputs, schemas
+from beam_csm.transforms.keys.dispatcher import KeyDispatcher
+from beam_csm.transforms.keys.processor import KeyProcessor
 from beam_csm.transforms.outputs import Stamp
-from beam_csm.transforms.parcels import Parcel, Sealed
-from beam_csm.transforms.saving import Manifest, SavedSelection
-from beam_csm.transforms.state import KeyState, Progress
-from beam_csm.transforms.turn import Turn
-from beam_csm.transforms.work import Work
+from beam_csm.transforms.shuffle import ordering
+from beam_csm.transforms.shuffle.address import Address, Addressed
+from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
+from beam_csm.transforms.state.buffer import NEVER
+from beam_csm.transforms.state.key_state import KeyState, Progress
+from beam_csm.transforms.state.saving import Manifest, SavedSelection
 
 GROUPS = 256
 """Enough to share out among workers, and few enough for parcels to stay large."""
@@ -31,7 +32,7 @@ _Place: TypeAlias = tuple[str, bytes]
 """An address, and its window as the window's coder writes it."""
 
 
-def select(parcels: Any, saved: Any, manifest: Any, work: Work) -> dict[str, Any]:
+def select(parcels: Any, saved: Any, manifest: Any, work: KeyDispatcher) -> dict[str, Any]:
     """Args:
     saved: the selections to go on from, or None.
     manifest: where this input's clock stops, perhaps as a side input.
@@ -89,7 +90,7 @@ class _InMemory:
     def open(self, key: str | None) -> KeyState:
         return self.states.get(key) or self.states.setdefault(key, KeyState(Progress(), list))
 
-    def close(self, key: str | None, state: KeyState, turn: Turn) -> None:
+    def close(self, key: str | None, state: KeyState, turn: KeyProcessor) -> None:
         # A key that has had only deletes has no sample yet, and nothing else worth keeping.
         if self._window is not None and (state.progress.sample or not self._needs_sample):
             turn.finish()
@@ -97,7 +98,7 @@ class _InMemory:
 
 
 class BoundedFn(beam.DoFn):
-    def __init__(self, work: Work, window_coder: Any) -> None:
+    def __init__(self, work: KeyDispatcher, window_coder: Any) -> None:
         self._work, self._settings, self._window_coder = work, work.settings, window_coder
 
     def process(self, group: tuple[_Place, Iterable[bytes]], manifest: Manifest) -> Iterator[Any]:

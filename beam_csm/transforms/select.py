@@ -12,16 +12,19 @@ from beam_csm import checks
 from beam_csm.engine.options import Options
 from beam_csm.errors import OptionError
 from beam_csm.events.arrivals import Labels
-from beam_csm.events.fields import Field, field_name
+from beam_csm.events.extraction.fields import Field, field_name
 from beam_csm.options import SelectionOptions
 from beam_csm.oracles.base import Oracle, as_oracle
 from beam_csm.records import Delta, Member, Rejected, Snapshot
-from beam_csm.transforms import bounded, clock, fit, outputs, saving, schemas, unbounded, windows
-from beam_csm.transforms.address import addressed
-from beam_csm.transforms.layout import layout_of
-from beam_csm.transforms.packing import PackFn
+from beam_csm.transforms import bounded, input_checks, outputs, schemas, windows
+from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.settings import ORDERS, Settings
-from beam_csm.transforms.work import Work
+from beam_csm.transforms.shuffle import latest_time
+from beam_csm.transforms.shuffle.address import addressed
+from beam_csm.transforms.shuffle.packing import PackFn
+from beam_csm.transforms.state import saving
+from beam_csm.transforms.streaming import graph
+from beam_csm.transforms.streaming.layout import layout_of
 
 schemas.register()
 
@@ -153,11 +156,11 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         features = events | "Oracle" >> self._oracle
         settings, resumes = self._settings_for(features), self._resume is not None
         if not settings.bounded:
-            fit.check_stream(settings, self._oracle, resumes)
-        fit.check_windows(
+            input_checks.check_stream(settings, self._oracle, resumes)
+        input_checks.check_windows(
             settings, self._lateness, resumes, events.element_type, features.windowing
         )
-        work = Work(settings, self._options, self._oracle)
+        work = KeyDispatcher(settings, self._options, self._oracle)
         parcels, rejected, times = self._parcels(features, settings)
         layout = layout_of(settings, self._labels, parcels.windowing)
         saved, manifest = None, saving.Manifest()
@@ -170,7 +173,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             manifest = self._at_the_end(manifest, times, parcels)
             named = bounded.select(parcels, saved, manifest, work)
         else:
-            named, expired = unbounded.select(features, parcels, self._resume, layout, work)
+            named, expired = graph.select(features, parcels, self._resume, layout, work)
             rejected += expired
         selection = Selection(
             named[outputs.SNAPSHOTS],
@@ -199,7 +202,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         """Addressed parcels, the rejected records, and `clock.Times` if those are needed."""
         types: dict[str, Any] = {"parcels": tuple[str, bytes], outputs.REJECTED: Rejected}
         if settings.seeks_latest_time:
-            types[clock.TAG] = clock.Times
+            types[latest_time.TAG] = latest_time.Times
         deletes = settings.rules.delete_when is not None
         pack = PackFn(self._labels, settings, self._oracle.features([], {}) if deletes else ())
         parcels, rejected, *times = schemas.typed_outputs(
@@ -214,7 +217,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         """The `Manifest` once a bounded input has ended. Either may be a side input."""
         rules, lateness = self._settings.rules, parcels.windowing.allowed_lateness.micros // 1000
         if times is not None:
-            stop = times | clock.LatestTime(rules)
+            stop = times | latest_time.LatestTime(rules)
         elif self._resume is not None:
             stop = parcels.pipeline | "Until" >> beam.Create([rules.until], reshuffle=False)
         else:

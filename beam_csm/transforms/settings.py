@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from apache_beam.transforms.window import GlobalWindows, WindowFn
 
-from beam_csm.events.fields import Field
+from beam_csm.events.extraction.fields import Field
 from beam_csm.events.rules import Rules
 
 ORDERS = ("event-time", "arrival")

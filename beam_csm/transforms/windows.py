@@ -15,7 +15,7 @@ from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beam_csm.errors import OptionError
 from beam_csm.events.columns import Integers
-from beam_csm.events.times import format_time
+from beam_csm.events.extraction.times import format_time
 
 END_OF_TIME = GlobalWindow().max_timestamp().micros // 1000
 # Beam stamps elements that have no time with one end or the other of its range.

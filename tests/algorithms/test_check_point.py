@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beam_csm import Selector, oracles
-from beam_csm.algorithms.check_point import CheckPoint
-from beam_csm.algorithms.filled_check_point import FilledCheckPoint
+from beam_csm.algorithms.check_point.filled import FilledCheckPoint
+from beam_csm.algorithms.check_point.textbook import CheckPoint
 from beam_csm.routines.base import Draws
 from beam_csm.routines.local_search import StableSet
 from tests.support import covered, optimum, rising, solutions, tag_streams, tagged

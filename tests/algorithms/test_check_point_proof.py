@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from beam_csm import Selector, oracles
-from beam_csm.routines.base import Certificate, Draws, Routine
+from beam_csm.routines.base import Draws, Routine, RoutineResult
 from beam_csm.routines.registry import find_routine
 from tests.algorithms.test_invariants import Oldest
 from tests.support import loaded, tagged
@@ -38,7 +38,7 @@ class Solved:
     """A check-point, with events numbered by arrival."""
 
     candidates: list
-    certificate: Certificate
+    certificate: RoutineResult
     drawn: set
 
 

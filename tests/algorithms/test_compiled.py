@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from beam_csm import Selector, oracles
-from beam_csm.algorithms.filled_check_point import FilledCheckPoint
+from beam_csm.algorithms.check_point.filled import FilledCheckPoint
 from beam_csm.algorithms.guarded_swap import GuardedSwap
 from beam_csm.objectives import typed
-from beam_csm.objectives.coverage import Coverage
+from beam_csm.objectives.coverage.objective import Coverage
 from tests.algorithms.test_stalls import stream
 from tests.support import ORACLES, rich_events, tagged
 

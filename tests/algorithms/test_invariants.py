@@ -44,7 +44,9 @@ def test_recourse_when_k_is_large_and_every_event_beats_the_last(textbook, k, mo
 
 @pytest.mark.parametrize("textbook", [False, True])
 def test_the_recourse_check_fails_without_any_swap(monkeypatch, textbook):
-    monkeypatch.setattr("beam_csm.algorithms.check_point.any_swap", lambda old, new, moves: new)
+    monkeypatch.setattr(
+        "beam_csm.algorithms.check_point.textbook.any_swap", lambda old, new, moves: new
+    )
     options = {"algorithm": "check-point", "textbook": textbook, "max_changes": 3}
     # Each large event makes all earlier ones worth having again.
     events = tagged([range(n * 50, n * 50 + 1 + n // 10) for n in range(300)])

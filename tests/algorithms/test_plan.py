@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from beam_csm import OptionError
-from beam_csm.algorithms.any_swap import any_swap
-from beam_csm.algorithms.plan import Plan, best_plan, paper_plan
+from beam_csm.algorithms.check_point.any_swap import any_swap
+from beam_csm.algorithms.check_point.plan import Plan, best_plan, paper_plan
 from beam_csm.engine.options import Options
 
 

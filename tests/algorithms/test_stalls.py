@@ -5,8 +5,8 @@ import random
 import pytest
 
 from beam_csm import Selector, oracles
-from beam_csm.algorithms.filled_check_point import FilledCheckPoint
-from beam_csm.objectives.coverage import Coverage
+from beam_csm.algorithms.check_point.filled import FilledCheckPoint
+from beam_csm.objectives.coverage.objective import Coverage
 from tests.support import covered, tagged
 
 COVERAGE = oracles.Coverage("tags")
@@ -70,7 +70,7 @@ def test_a_plain_function_gets_there_too(kind):
     [
         ("digest", "default", (FilledCheckPoint, "_repeats_several", lambda self, row: False)),
         ("plateau", "one-change", (Coverage, "has_plateaus", False)),
-        ("reposts", "default", ("beam_csm.engine.shortlist._ALIKE", 0)),
+        ("reposts", "default", ("beam_csm.engine.eviction.shortlist._ALIKE", 0)),
     ],
 )
 def test_it_stalls_without_the_mechanism(monkeypatch, kind, options, mechanism):

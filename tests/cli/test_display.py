@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 from beam_csm import Snapshot
-from beam_csm.cli import progress, running, terminal
-from beam_csm.cli.option_flags import duration
-from beam_csm.cli.summary import Summary
+from beam_csm.cli import running, terminal
+from beam_csm.cli.flags.option_flags import duration
+from beam_csm.cli.select import progress
+from beam_csm.cli.select.summary import Summary
 from beam_csm.io import read_deltas, read_snapshots
 from beam_csm.io.encoding import encode
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from beam_csm.cli import peek, running
+from beam_csm.cli import running
+from beam_csm.cli.select import peek
 
 COVER = "-k 4 --oracle coverage --field tags"
 EARLIER = {"deltas.jsonl": "old", "rejected-00001-of-00002.avro": "old"}

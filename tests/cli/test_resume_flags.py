@@ -11,7 +11,7 @@ import pytest
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beam_csm import SelectConsistently, StateError, io, oracles
-from beam_csm.cli.resuming import Notes
+from beam_csm.cli.select.resuming import Notes
 from beam_csm.io.formats.base import Source
 from beam_csm.io.state import read_state
 from tests.engine.damage import damaged

@@ -10,7 +10,8 @@ from apache_beam.portability.api import beam_job_api_pb2 as api
 from apache_beam.portability.api import beam_job_api_pb2_grpc as rpc
 
 from beam_csm import OptionError, StateError
-from beam_csm.cli import beam_flags, dispatch, running, terminal
+from beam_csm.cli import dispatch, running, terminal
+from beam_csm.cli.flags import beam_flags
 
 WORKER_TRACEBACK = """Traceback (most recent call last):
   File "apache_beam/runners/common.py", line 1512, in DoFnRunner.process

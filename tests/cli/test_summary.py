@@ -6,7 +6,7 @@ import pytest
 
 from beam_csm import Member, Rejected
 from beam_csm._report import wording
-from beam_csm.cli.summary import Summary
+from beam_csm.cli.select.summary import Summary
 from beam_csm.io import members, outputs
 from beam_csm.io.encoding import encode
 from tests.cli.conftest import Outcome

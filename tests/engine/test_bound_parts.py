@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from beam_csm.engine.certificate import allowing_for_rounding
-from beam_csm.engine.forgone import Forgone
+from beam_csm.engine.eviction.until_expiry import EvictedUntilExpiry
 from beam_csm.engine.ruled_bound import ruled_bound
 from beam_csm.events.rules import GROUPS, KIND, PIN
 from tests.support import ORACLES, loaded, rich_events
@@ -54,13 +54,13 @@ def test_every_evicted_event_is_remembered_for_as_long_as_it_lives(seed):
         objective=SimpleNamespace(singletons=values),
         outline=lambda k, earlier, rows: np.append(earlier, rows),
     )
-    forgone = Forgone(max_age)
+    forgone = EvictedUntilExpiry(max_age)
     for now in range(130):
         if now % 5 == 0 and now < 100:
             rows = now // 5 * 3 + np.arange(3)
             ends[rows] = now + rng.integers(1, max_age + 1, 3)
             forgone = forgone.alive_at(now).plus(solution, rows, ends[rows], k, now)
-            forgone = Forgone.from_chunks(forgone.to_chunks(), True, max_age)
+            forgone = EvictedUntilExpiry.from_chunks(forgone.to_chunks(), True, max_age)
         evicted, alive = forgone.evicted(now), np.flatnonzero(ends > now)
         assert set(alive) <= set(evicted.outline)
         assert all(ends[int(row)] >= now - max_age for row in evicted.outline)

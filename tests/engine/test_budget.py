@@ -30,7 +30,7 @@ def test_a_large_kept_field_means_fewer_retained_events(rules):
 
 @pytest.mark.parametrize("rules", [{}, {"max_age": 150}], ids=str)
 def test_where_bytes_decide_an_eviction_batches_do_not(rules, monkeypatch):
-    monkeypatch.setattr("beam_csm.engine.budget._RETAINED_BYTES", 2**16)
+    monkeypatch.setattr("beam_csm.engine.eviction.limit._RETAINED_BYTES", 2**16)
     events = [event | {"body": "x" * (event["t"] % 7 * 400)} for event in articles(300, "")]
     whole, single = (Selector(3, TAGS, time="t", keep="body", **rules) for _ in range(2))
     deltas = [delta for event in events for delta in single.add_many([event])]

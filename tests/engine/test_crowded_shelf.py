@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from beam_csm import Selector, oracles
-from beam_csm.engine.forgone import Forgone
+from beam_csm.engine.eviction.until_expiry import EvictedUntilExpiry
 
 TAGS = oracles.Coverage("tags")
 
@@ -56,7 +56,7 @@ def test_an_outline_covers_events_that_outlive_their_era():
     oracle = oracles.FacilityLocation("at", reference=[[0.0], [50.0]], bandwidth=1)
     objective = oracle.objective()
     objective.append(oracle.features([{"at": [0.0]}, {"at": [50.0]}, {"at": [0.1]}], {}))
-    solution, forgone = objective.evaluate([0]), Forgone(max_age=100)
+    solution, forgone = objective.evaluate([0]), EvictedUntilExpiry(max_age=100)
     forgone = forgone.plus(solution, np.array([1]), np.array([150]), 2, now=60)
     forgone = forgone.alive_at(120).plus(solution, np.array([2]), np.array([210]), 2, now=120)
     retained = oracle.objective()

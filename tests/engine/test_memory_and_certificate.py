@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beam_csm import Selector, oracles
-from beam_csm.engine.eviction import Evicted
-from beam_csm.objectives import boxes
+from beam_csm.engine.eviction.evicted import Evicted
+from beam_csm.objectives.bounds import boxes
 from tests.support import MODES, ORACLES, optimum, rich_events, tagged
 
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beam_csm import Selector, StateError, oracles
-from beam_csm.engine import state
-from beam_csm.engine.eviction import EVICTED
+from beam_csm.engine.eviction.evicted import EVICTED
 from beam_csm.engine.options import Options
+from beam_csm.engine.storage import formats
 from beam_csm.engine.stream import Stream
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
@@ -104,7 +104,7 @@ def test_any_damage_is_a_state_error(start, length, patch):
 def test_damage_behind_a_valid_checksum_is_refused_or_harmless(name, mode):
     oracle, rng, refusals = ORACLES[name][0], random.Random(0), 0
     with _BYTES.opened(stored(oracle, **MODES[mode])) as (head, (retained, evicted)):
-        parts = [(state.HEAD, head), (state.RETAINED, retained), (EVICTED, evicted)]
+        parts = [(formats.HEAD, head), (formats.RETAINED, retained), (EVICTED, evicted)]
     for _ in range(150):
         sealed = [data for _, data in parts]
         which = rng.randrange(3)
@@ -135,7 +135,7 @@ def mutated(value, rng):
 
 def feed(stream, events):
     features = COVERAGE.features(events, {})
-    return stream.feed(Labels(None, None, None).attach(EventBatch(events), features, {}))[0]
+    return list(stream.feed(Labels(None, None, None).attach(EventBatch(events), features, {}))[0])
 
 
 def test_saving_costs_what_arrived_and_chunks_load_in_any_order():
@@ -154,7 +154,7 @@ def test_saving_costs_what_arrived_and_chunks_load_in_any_order():
 
 
 def test_a_large_history_is_cut_into_bounded_chunks(monkeypatch):
-    monkeypatch.setattr(state, "_CHUNK_BYTES", 500)
+    monkeypatch.setattr(formats, "_CHUNK_BYTES", 500)
     stream = Stream(Options(5), COVERAGE.objective())
     feed(stream, rich_events(200))
     head, history, _ = stream.save()

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from beam_csm import Selector, oracles
 from beam_csm.events.columns import Column
-from beam_csm.objectives.weighted import Decay, weighted
+from beam_csm.objectives.weighting import Decay, weighted
 from tests.living_model import Model, living_events, weighted_value
 from tests.support import MODES, ORACLES, covered, solutions
 
@@ -96,7 +96,7 @@ def test_a_new_epoch_changes_no_decision(options, monkeypatch):
         return selector.add_many(living_events(150)), selector.snapshot()
 
     expected = run()
-    monkeypatch.setattr("beam_csm.objectives.weighted.decay._LEAD", 2)
+    monkeypatch.setattr("beam_csm.objectives.weighting.decay._LEAD", 2)
     deltas, snapshot = run()
     assert deltas == expected[0]
     assert snapshot.upper_bound == pytest.approx(expected[1].upper_bound)

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beam_csm import InvalidEventError, Selector, oracles
-from beam_csm.events.cells import parse_list, parse_literal
 from beam_csm.events.columns import row_bytes
+from beam_csm.events.values.printed_lists import parse_list, parse_literal
 
 QUICK = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 

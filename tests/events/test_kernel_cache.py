@@ -1,6 +1,6 @@
 import numba
 
-from beam_csm.events.compiled import kernel
+from beam_csm.jit.kernels import kernel
 
 
 def test_a_kernel_runs_where_no_cache_can_be_written():

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import pytest
 
 from beam_csm import InvalidEventError, Selector, oracles
-from beam_csm.events import fields, paths
 from beam_csm.events.columns import row_bytes
+from beam_csm.events.extraction import fields
+from beam_csm.events.values import paths
 
 
 class Tag(NamedTuple):

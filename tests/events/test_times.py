@@ -5,8 +5,14 @@ import pytest
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_csm import OptionError, Selector, oracles
-from beam_csm.events.fields import BadValueError
-from beam_csm.events.times import NO_TIME, as_micros, check_time_format, format_time, read_times
+from beam_csm.events.extraction.fields import BadValueError
+from beam_csm.events.extraction.times import (
+    NO_TIME,
+    as_micros,
+    check_time_format,
+    format_time,
+    read_times,
+)
 
 SECONDS = 1_706_659_200
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beam_csm.events import arrow
+from beam_csm.events.tables import arrow
 from beam_csm.io import read_events
 from beam_csm.io.formats import avro_codecs, avro_records, base, parquet_plan
 from beam_csm.io.read import _map_batch

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from beam_csm.objectives import Evaluation
-from beam_csm.routines.greedy import greedy
+from beam_csm.search.greedy import greedy
 from beam_csm.testing import check_oracle
 from tests.support import ORACLES, loaded, rich_events
 

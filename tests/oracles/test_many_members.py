@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from beam_csm import OptionError, Selector, oracles
-from beam_csm.objectives import Evaluation, cholesky, log_det, rounded_log_det
-from beam_csm.objectives.inverse import Inverse
+from beam_csm.objectives import Evaluation
+from beam_csm.objectives.log_det import cholesky, objective, rounded
+from beam_csm.objectives.log_det.inverse import Inverse
 from tests.support import ORACLES, loaded, rich_events
 
-SIZE = log_det.MOST_FACTORED + 20
+SIZE = objective.MOST_FACTORED + 20
 EVENTS = rich_events(3 * SIZE)
 ROWS, EVERYONE = np.arange(len(EVENTS)), np.ones(SIZE, np.bool_)
 LOG_DET = ORACLES["log-det-rbf"][0]
@@ -67,7 +68,7 @@ def test_log_det_is_the_factors_answer_rounded_and_seldom_needs_the_factor(monke
     assert sum("_exact" in vars(state) for state in states) <= 4
     exact = ORACLES["log-det-rbf"][1]([EVENTS[row] for row in states[-1].members])
     assert exact <= states[-1].value < exact + 2e-7
-    monkeypatch.setattr(rounded_log_det.Rounded, "_has_room", False)
+    monkeypatch.setattr(rounded.Rounded, "_has_room", False)
     assert [answers(state) for state in wander(loaded(LOG_DET, EVENTS), 20)] == updated
 
 
@@ -82,7 +83,7 @@ def test_the_margin_is_what_hides_the_errors_of_the_inverse(monkeypatch, margin,
         )
 
     monkeypatch.setattr(Inverse, "solved", with_errors)
-    monkeypatch.setattr(rounded_log_det, "MARGIN", margin)
+    monkeypatch.setattr(rounded, "MARGIN", margin)
     assert (answers(loaded(LOG_DET, EVENTS).evaluate(range(SIZE))) == expected) is is_same
 
 
@@ -131,7 +132,7 @@ def test_restores_and_batches_change_no_delta_of_a_large_log_det(options):
 
 @pytest.mark.parametrize("oracle", [LOG_DET, FUNCTIONS["nested-sum"]], ids=["alone", "in-a-sum"])
 def test_a_k_that_log_det_cannot_serve_is_refused_once_there_are_that_many_events(caplog, oracle):
-    log_det._warn_once.cache_clear()
+    objective._warn_once.cache_clear()
     selector = Selector(50_000, oracle)
     assert "log-det serves at most 10,000 members" in caplog.text
     assert len(selector.add_many(EVENTS[:5])) == 5

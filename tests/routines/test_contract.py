@@ -149,14 +149,14 @@ def test_a_new_epoch_of_decay_changes_no_delta(name, max_changes, monkeypatch):
 
     events, oracle = rising_stream(12 if name == "min-max-sampling" else 80, 2)
     expected = run()
-    monkeypatch.setattr("beam_csm.objectives.weighted.decay._LEAD", 1)
+    monkeypatch.setattr("beam_csm.objectives.weighting.decay._LEAD", 1)
     assert run() == expected
 
 
 @pytest.mark.parametrize("name", GENERAL)
 @pytest.mark.parametrize("oracle", ["coverage", "log-det-rbf"])
 def test_the_mean_is_above_the_floor_under_relevance_and_decay(name, oracle, monkeypatch):
-    monkeypatch.setattr("beam_csm.objectives.weighted.decay._LEAD", 1)
+    monkeypatch.setattr("beam_csm.objectives.weighting.decay._LEAD", 1)
     (oracle, formula), rules = ORACLES[oracle], {"relevance": "votes", "half_life": 2}
     options = {"algorithm": "check-point", "routine": OPTIONS[name], "time": "t", **rules}
     runs = [Selector(4, oracle, seed=seed, **options) for seed in range(2)]

@@ -11,7 +11,7 @@ from apache_beam.testing import test_stream
 from apache_beam.transforms.window import FixedWindows
 
 from beam_csm import SelectConsistently, oracles
-from beam_csm.cli import beam_flags
+from beam_csm.cli.flags import beam_flags
 from tests.runners import stored_names
 from tests.runners.jobs import ROOT
 

@@ -17,7 +17,7 @@ from apache_beam.testing import test_stream
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_csm import Delta, OptionError, SelectConsistently, oracles
-from beam_csm.cli import kafka as cli
+from beam_csm.cli.select import kafka as cli
 from beam_csm.events.batch import EventBatch
 from beam_csm.io import decode_delta, kafka, kafka_messages
 from beam_csm.io.formats.base import BATCH_EVENTS, Unreadable

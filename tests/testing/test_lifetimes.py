@@ -4,7 +4,7 @@ import pytest
 from apache_beam.testing.util import BeamAssertException
 
 from beam_csm import Delta, Selector, View, oracles, testing
-from beam_csm.events.times import format_time
+from beam_csm.events.extraction.times import format_time
 
 
 def steps(*changes, key=None, window=None):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from beam_csm import InvalidEventError, OptionError, oracles
-from beam_csm.objectives.coverage import Covered
+from beam_csm.objectives.coverage.objective import CoverageEvaluation
 from beam_csm.testing import check_oracle
 
 EVENTS = [{"n": at, "tags": [at % 7, (3 * at) % 11, 20 + at // 2]} for at in range(16)]
@@ -73,8 +73,10 @@ def test_one_pair_that_is_worth_more_together_is_found_and_shown():
     ],
 )
 def test_a_wrong_incremental_answer_is_named(monkeypatch, method, spoil, named):
-    right = getattr(Covered, method)
-    monkeypatch.setattr(Covered, method, lambda self, *on: spoil(self, right(self, *on), *on))
+    right = getattr(CoverageEvaluation, method)
+    monkeypatch.setattr(
+        CoverageEvaluation, method, lambda self, *on: spoil(self, right(self, *on), *on)
+    )
     message, listed = failure(oracles.Coverage("tags"))
     assert named in message
     assert listed <= 5

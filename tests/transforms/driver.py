@@ -12,12 +12,12 @@ from beam_csm.engine.options import Options
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.oracles.batching import FeatureBatch
-from beam_csm.transforms.address import addressed
-from beam_csm.transforms.ageing_fn import AgeingFn
-from beam_csm.transforms.packing import PackFn
-from beam_csm.transforms.select_fn import SelectFn
+from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.settings import Settings
-from beam_csm.transforms.work import Work
+from beam_csm.transforms.shuffle.address import addressed
+from beam_csm.transforms.shuffle.packing import PackFn
+from beam_csm.transforms.streaming.ageing_fn import AgeingFn
+from beam_csm.transforms.streaming.select_fn import SelectFn
 from tests.transforms.harness import TAGS
 
 CELLS = ("head", "history", "buffer0", "buffer1", "buffer2", "buffer3")
@@ -68,7 +68,7 @@ class Driver:
         options, groups = Options(k, **options or {}), key and 1
         self.settings = Settings(key, bounded=False, rules=options.rules, groups=groups, **settings)
         self.oracle, kind = oracle, AgeingFn if options.max_age else SelectFn
-        self.fn = kind(Work(self.settings, options, oracle))
+        self.fn = kind(KeyDispatcher(self.settings, options, oracle))
         self.state = {name: [] for name in CELLS}
         self.timers, self.outputs, self.stamps, self.traffic = {}, [], [], Counter()
 

@@ -42,7 +42,7 @@ class Case:
 
 @pytest.mark.parametrize("name", CASES)
 def test_damage_behind_valid_checksums_is_refused_or_harmless(name, monkeypatch):
-    monkeypatch.setattr("beam_csm.transforms.cache.Cache.take", lambda *_: None)
+    monkeypatch.setattr("beam_csm.transforms.state.cache.Cache.take", lambda *_: None)
     case, outcomes = Case(name), set()
     with within_bounds():
         for change, harm in case.damaged(random.Random(name), 15):

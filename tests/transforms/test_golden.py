@@ -11,9 +11,9 @@ from apache_beam.utils.timestamp import Timestamp
 from beam_csm import Snapshot, View
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
-from beam_csm.transforms import expiry
-from beam_csm.transforms.address import Address, addressed
-from beam_csm.transforms.parcels import Sealed
+from beam_csm.transforms.shuffle.address import Address, addressed
+from beam_csm.transforms.shuffle.parcels import Sealed
+from beam_csm.transforms.streaming import window_expiry
 from tests.transforms.driver import CELLS, Driver, pack
 from tests.transforms.harness import event, random_events, shuffled
 
@@ -72,10 +72,10 @@ def test_the_names_keys_and_coders_of_state_stay_as_released():
         return {each.name: str(each.coder) for each in cells}, [each.name for each in timers]
 
     assert names(Driver().fn) == (dict.fromkeys(CELLS, "BytesCoder"), ["ts-release"])
-    assert names(expiry.GateFn(0)) == (
+    assert names(window_expiry.GateFn(0)) == (
         dict.fromkeys(["expired", "ended"], "VarIntCoder"),
         ["ts-expiry"],
     )
     element = addressed(("é", b""), True, IntervalWindow(0, 1))
     assert element[0] == '["é","1970-01-01T00:00:00Z/1970-01-01T00:00:01Z",999]'
-    assert expiry.sharded(element)[0] == 62
+    assert window_expiry.sharded(element)[0] == 62

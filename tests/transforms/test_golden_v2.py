@@ -10,7 +10,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from beam_csm import Delta, Snapshot, StateError, View
 from beam_csm.io import state
-from beam_csm.transforms.layout import CheckFn
+from beam_csm.transforms.streaming.layout import CheckFn
 from tests.living_model import RULES, living_events
 from tests.transforms.driver import CELLS, Cell, Driver
 from tests.transforms.harness import pipeline, run

@@ -9,11 +9,12 @@ from apache_beam.transforms.window import FixedWindows, IntervalWindow
 
 from beam_csm import StateError, oracles
 from beam_csm.engine.options import Options
-from beam_csm.transforms import cells, log, select_fn, state
-from beam_csm.transforms.cache import Cache
-from beam_csm.transforms.layout import CheckFn
+from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.settings import Settings
-from beam_csm.transforms.work import Work
+from beam_csm.transforms.state import group_log, key_state
+from beam_csm.transforms.state.cache import Cache
+from beam_csm.transforms.streaming import cells, select_fn
+from beam_csm.transforms.streaming.layout import CheckFn
 from tests.living_model import RULES, living_events
 from tests.transforms.driver import CELLS, Cell, Driver
 from tests.transforms.harness import (
@@ -54,9 +55,9 @@ def test_a_group_gives_each_key_its_outputs_through_misses_and_compactions(seed,
     stop = events[-1]["t"] + 10
     group, waiting = make(key="section"), draw.sample(events, len(events))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(log, "SLACK_BYTES", 0)
-        patch.setattr(log, "RECORD_BYTES", 1000)
-        for cache in () if cached else (state.STREAMS, cells.LOGS):
+        patch.setattr(group_log, "SLACK_BYTES", 0)
+        patch.setattr(group_log, "RECORD_BYTES", 1000)
+        for cache in () if cached else (key_state.STREAMS, cells.LOGS):
             patch.setattr(cache, "put", lambda token, item: False)
         while waiting:
             count = draw.randint(1, 20)
@@ -119,7 +120,7 @@ def with_users(count, **options):
 
 
 def test_a_firing_costs_what_arrived_and_the_log_stays_near_the_live_state(monkeypatch):
-    monkeypatch.setattr(log, "SLACK_BYTES", 0)
+    monkeypatch.setattr(group_log, "SLACK_BYTES", 0)
 
     def traffic_and_size(users):
         driver = with_users(users, options={"max_candidates": 4})
@@ -135,7 +136,7 @@ def test_a_firing_costs_what_arrived_and_the_log_stays_near_the_live_state(monke
 
 
 def test_no_record_grows_with_the_group(monkeypatch):
-    monkeypatch.setattr(log, "RECORD_BYTES", 5000)
+    monkeypatch.setattr(group_log, "RECORD_BYTES", 5000)
     sizes = list(map(len, with_users(100).state["history"]))
     assert max(sizes) < 7000 < sum(sizes) / 5
 
@@ -191,7 +192,7 @@ def test_a_damaged_log_fails_clearly(harm):
 )
 def test_a_restore_under_other_options_is_refused_by_name(groups, k, oracle, cause):
     def check(groups, k, oracle):
-        fn = CheckFn({"key_groups": groups}, Work(Settings(), Options(k), oracle))
+        fn = CheckFn({"key_groups": groups}, KeyDispatcher(Settings(), Options(k), oracle))
         fn.process(("", b""), cell)
 
     cell = Cell(Driver(), "head")

@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from beam_csm.transforms.locks import PollingLock
+from beam_csm.transforms.state.locks import PollingLock
 
 
 def test_one_thread_holds_it_at_a_time():

@@ -14,7 +14,7 @@ from apache_beam.transforms.window import FixedWindows
 
 from beam_csm import SelectConsistently
 from beam_csm.oracles.base import Function
-from beam_csm.transforms import turn
+from beam_csm.transforms.keys import processor
 from tests.transforms.driver import Driver
 from tests.transforms.harness import (
     IN_PROCESS,
@@ -136,7 +136,7 @@ def threads_inside_a_users_function():
 
 def test_a_users_function_is_entered_by_one_thread_at_a_time(monkeypatch):
     assert threads_inside_a_users_function() == 1
-    monkeypatch.setattr(turn, "lock_of", lambda options: threading.Lock())
+    monkeypatch.setattr(processor, "lock_of", lambda options: threading.Lock())
     assert threads_inside_a_users_function() == 2
 
 

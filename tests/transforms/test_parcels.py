@@ -14,10 +14,10 @@ from beam_csm import Rejected
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.oracles import batching
-from beam_csm.transforms import ordering, packing
-from beam_csm.transforms.address import Address
-from beam_csm.transforms.parcels import Parcel, Sealed
 from beam_csm.transforms.settings import Settings
+from beam_csm.transforms.shuffle import ordering, packing
+from beam_csm.transforms.shuffle.address import Address
+from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
 from tests.transforms.driver import pack
 from tests.transforms.harness import TAGS, event, random_events, shuffled
 

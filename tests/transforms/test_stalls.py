@@ -9,7 +9,7 @@ from apache_beam.runners.direct import clock, direct_runner
 from apache_beam.transforms.window import FixedWindows
 from apache_beam.utils.timestamp import Timestamp
 
-from beam_csm.transforms import stalls
+from beam_csm.transforms.streaming import stalls
 from tests.transforms.harness import BUNDLED, Script, event, pipeline, random_events, run
 
 EVENTS = random_events(40)

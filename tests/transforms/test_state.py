@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from beam_csm import Member, StateError, oracles
-from beam_csm.transforms import buffer, cache, state
+from beam_csm.transforms.state import buffer, cache, key_state
 from tests.transforms.driver import CELLS, Driver
 from tests.transforms.harness import event, expected, random_events
 
@@ -23,7 +23,7 @@ def test_no_bundling_or_order_of_timers_changes_the_output(draw, cached):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(buffer, "CAPACITIES", (300, 900, 2700, float("inf")))
         if not cached:
-            patch.setattr(state.STREAMS, "put", lambda token, stream: None)
+            patch.setattr(key_state.STREAMS, "put", lambda token, stream: None)
         while waiting:
             count = draw.randint(1, 20)
             driver.send(waiting[:count])
@@ -85,7 +85,7 @@ def members_after_a_rollback():
 
 def test_an_attempt_that_was_rolled_back_leaves_no_trace(monkeypatch):
     assert members_after_a_rollback() == ["e1", "kept", "e3"]
-    monkeypatch.setattr(state, "new_token", lambda: b"not random")
+    monkeypatch.setattr(key_state, "new_token", lambda: b"not random")
     assert members_after_a_rollback() != ["e1", "kept", "e3"]
 
 

@@ -9,8 +9,8 @@ from typing import Any, cast
 import fastavro
 
 from beam_csm.errors import describe
-from beam_csm.events.unreadable import UnreadableValue, row_of
-from beam_csm.events.values import to_json
+from beam_csm.events.values.serialization import to_json
+from beam_csm.events.values.unreadable import UnreadableValue, row_of
 from beam_csm.io import json_values
 from beam_csm.io.formats import base
 from beam_csm.io.formats.avro_extent import Walker, is_unbounded

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from beam_csm.events.batch import EventBatch
-from beam_csm.events.unreadable import UnreadableValue
+from beam_csm.events.values.unreadable import UnreadableValue
 from beam_csm.limits import MAX_RECORD_BYTES
 from beam_csm.records import Rejected
 

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from beam_csm.events.unreadable import PartlyRead, UnreadableValue
+from beam_csm.events.values.unreadable import PartlyRead, UnreadableValue
 from beam_csm.io import json_values
 from beam_csm.io.formats import base, text
 from beam_csm.io.formats.base import Unreadable

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from beam_csm.events import arrow
 from beam_csm.events.batch import EventBatch
-from beam_csm.events.unreadable import PartlyReadColumn, UnreadableValue, rows_of
+from beam_csm.events.tables import arrow
+from beam_csm.events.values.unreadable import PartlyReadColumn, UnreadableValue, rows_of
 from beam_csm.io.errors import ReadError
 from beam_csm.io.formats import base, parquet_plan
 from beam_csm.io.formats.base import Entry, Source, Split, Unreadable

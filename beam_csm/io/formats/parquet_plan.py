@@ -9,8 +9,8 @@ from typing import Any, BinaryIO, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from beam_csm.events import arrow
-from beam_csm.events.unreadable import UnreadableValue
+from beam_csm.events.tables import arrow
+from beam_csm.events.values.unreadable import UnreadableValue
 from beam_csm.io.formats import base, parquet_pages
 from beam_csm.limits import MAX_BLOCK_BYTES
 

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from beam_csm.events.batch import EventBatch
-from beam_csm.events.cells import parse_literal
-from beam_csm.events.unreadable import PartlyRead, UnreadableValue
+from beam_csm.events.values.printed_lists import parse_literal
+from beam_csm.events.values.unreadable import PartlyRead, UnreadableValue
 from beam_csm.io.formats import base, json_lines, table_layout, table_quotes, text
 from beam_csm.io.formats.base import Entry, Source, Split, Unreadable
 from beam_csm.io.formats.table_layout import Layout

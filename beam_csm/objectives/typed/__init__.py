@@ -9,17 +9,17 @@ import math
 from pathlib import Path
 from typing import Any
 
-from beam_csm.events.compiled import kernel
+from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import Objective
-from beam_csm.objectives.coverage import Coverage
-from beam_csm.objectives.facility_location import FacilityLocation
-from beam_csm.objectives.feature_based import FeatureBased
-from beam_csm.objectives.log_det import MOST_FACTORED, LogDet
+from beam_csm.objectives.coverage.compiled import TypedCoverage
+from beam_csm.objectives.coverage.objective import Coverage
+from beam_csm.objectives.facility_location.compiled import TypedFacilityLocation
+from beam_csm.objectives.facility_location.objective import FacilityLocation
+from beam_csm.objectives.feature_based.compiled import TypedFeatureBased
+from beam_csm.objectives.feature_based.objective import FeatureBased
+from beam_csm.objectives.log_det.compiled import TypedLogDet
+from beam_csm.objectives.log_det.objective import MOST_FACTORED, LogDet
 from beam_csm.objectives.typed.base import F, Typed
-from beam_csm.objectives.typed.coverage import TypedCoverage
-from beam_csm.objectives.typed.facility_location import TypedFacilityLocation
-from beam_csm.objectives.typed.feature_based import TypedFeatureBased
-from beam_csm.objectives.typed.log_det import TypedLogDet
 
 # By exact class, since a user's subclass may evaluate in its own way. Beyond these sizes of set,
 # an `Evaluation` that is updated beats a compiled one that is built afresh.
@@ -31,13 +31,7 @@ _TYPES: dict[type, tuple[Any, float]] = {
 }
 
 _PACKAGE = Path(__file__).parents[2]
-_SOURCES = (
-    "algorithms/compiled_*.py",
-    "objectives/*_kernels.py",
-    "objectives/typed/*.py",
-    *(f"objectives/{name}.py" for name in ("cholesky", "feature_based", "log_det", "vectors")),
-    *(f"routines/{name}.py" for name in ("bars", "compiled")),
-)
+_SOURCES = ("algorithms/**/*.py", "objectives/**/*.py", "search/*.py")
 _STAMP = hashlib.sha256(
     b"".join(path.read_bytes() for part in _SOURCES for path in sorted(_PACKAGE.glob(part)))
 ).hexdigest()[:16]

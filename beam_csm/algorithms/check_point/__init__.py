@@ -1,0 +1,1 @@
+"""Check-Point, from *The Cost of Consistency*."""

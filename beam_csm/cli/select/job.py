@@ -1,0 +1,201 @@
+"""One `select`: checks everything, and only then touches the output folder and runs."""
+
+import argparse
+import os
+import sys
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import FixedWindows, SlidingWindows, WindowFn
+
+from beam_csm.cli import running, terminal
+from beam_csm.cli.flags import beam_flags, option_flags, oracle_flags
+from beam_csm.cli.select import (
+    destination,
+    input_warnings,
+    kafka,
+    peek,
+    progress,
+    required_fields,
+    resuming,
+)
+from beam_csm.cli.select.summary import Summary
+from beam_csm.engine.options import Options
+from beam_csm.errors import OptionError
+from beam_csm.io import files, outputs
+from beam_csm.io.read import ReadEvents
+from beam_csm.io.write import WriteSelection
+from beam_csm.options import RuleOptions, declared
+from beam_csm.transforms import SelectConsistently
+
+
+def _record_derived(derived: dict[str, float], directory: str, settings: dict[str, Any]) -> None:
+    outputs.write_run(directory, settings | {"derived": derived})
+
+
+def _window(args: argparse.Namespace) -> WindowFn | None:
+    if args.window_period is not None:
+        return SlidingWindows(args.window, args.window_period)
+    return None if args.window is None else FixedWindows(args.window)
+
+
+class Job:
+    def __init__(self, args: argparse.Namespace, from_topic: bool) -> None:
+        self._args, self._from_topic = args, from_topic
+        Options(args.k, **option_flags.options(args))  # Checked before any file is opened.
+        self._sink = kafka.sink(args)
+        self._beam_options = beam_flags.pipeline_options(args.beam_flags, streaming=from_topic)
+        files.use_options(self._beam_options)
+        self._shows_progress = (
+            sys.stderr.isatty() and not args.verbose and os.environ.get("TERM") != "dumb"
+        )
+
+        self._source = kafka.source(args) if from_topic else self._file_source()
+        self._handover = resuming.Handover(args)
+        self._sources = [] if from_topic else self._handover.named(self._source.sources)
+        if not from_topic:
+            self._source.sources = self._sources
+        self._replaced = self._files_to_replace()
+        self._first_batches = peek.first_batches(self._sources)
+        events = peek.first_events(self._first_batches)
+        peek.fit_fields(args, events)
+        self._handover.fit_id()
+        self._options = option_flags.options(args)
+        engine_options = Options(args.k, **self._options)
+        self._rules = engine_options.rules
+        self._map_fields = peek.map_fields(args.terms, events)
+        self._oracle = oracle_flags.build(args.terms)
+        self._decision = engine_options.decide(self._oracle.is_coverage)
+        self._handover.check(_window(args), engine_options, self._oracle)
+        for doubt in input_warnings.about(args, events):
+            terminal.warn(doubt)
+
+    def _file_source(self) -> Any:
+        args = self._args
+        return ReadEvents(
+            *args.inputs, format=args.format, encoding=args.encoding, records=args.records
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        args = self._args
+        oracles = [term.name for term in args.terms]
+        settings = {
+            "k": args.k,
+            "oracle": oracles if len(oracles) > 1 else oracles[0],
+            "fields": [field for term in args.terms for field in term.fields],
+            "map_fields": self._map_fields,
+            "max_changes": self._decision.max_changes,
+            "algorithm": self._decision.algorithm,
+            "inputs": args.inputs,
+        }
+        if rules := {name: v for name, v in self._options.items() if name in declared(RuleOptions)}:
+            settings["rules"] = rules
+        if args.resume is not None:
+            settings["resumed"] = args.resume
+        if not self._oracle.needs_sample:
+            settings["derived"] = self._oracle.derived(None)
+        return settings
+
+    def _selection(self, resume: Any) -> SelectConsistently:
+        args = self._args
+        return SelectConsistently(
+            args.k,
+            self._oracle,
+            id=args.id,
+            key=args.key,
+            time=args.time,
+            keep=list(dict.fromkeys([*args.keep, *self._map_fields])),
+            window=_window(args),
+            allowed_lateness=args.allowed_lateness,
+            order=args.order,
+            snapshot_interval=args.snapshot_interval,
+            snapshot_every=args.snapshot_every,
+            save_state=args.save_state,
+            resume=resume,
+            **self._options,
+        )
+
+    def _pipeline(self) -> Any:
+        args = self._args
+        try:
+            pipeline = beam.Pipeline(options=self._beam_options)
+        except ValueError as error:
+            raise OptionError(" ".join(str(error).split())) from None
+        events = pipeline | "Read" >> self._source
+        if self._shows_progress:
+            events |= beam.Map(progress.count_batch).with_output_types(events.element_type)
+        # Flink finds stored state by this label, so it must never change.
+        result = events | "Select" >> self._selection(self._handover.read(pipeline))
+        if self._shows_progress:
+            result.deltas | beam.Map(progress.count_delta)
+        if self._sink is not None:
+            result.deltas | "Publish" >> self._sink
+        result | "Write" >> WriteSelection(
+            args.output,
+            format=args.output_format,
+            shards=args.output_shards,
+            members_format=args.members_format,
+        )
+        self._handover.write(result, self._sources)
+        if self._oracle.needs_sample:
+            directory = files.absolute(args.output)
+            result.derived | beam.Map(_record_derived, directory, self._settings())
+        return pipeline
+
+    def _files_to_replace(self) -> list[str]:
+        args = self._args
+        read = [*(source.path for source in self._sources), *oracle_flags.side_files(args.terms)]
+        patterns = [] if self._from_topic else args.inputs
+        earlier = destination.check(args.output, args.output_format, patterns, read)
+        # A run that failed early leaves only its settings, which need no protection.
+        has_records = any(files.name_of(path) != outputs.RUN_FILE for path in earlier)
+        if has_records and not (args.overwrite or args.append):
+            raise OptionError(
+                f"{args.output} already holds the output of a run; choose another --output, or "
+                f"give --overwrite{' or --append' if self._from_topic else ''}"
+            )
+        self._handover.check_output(self._from_topic)
+        return earlier if args.overwrite else []
+
+    def _prepare_output(self) -> None:
+        # A day without events still lets time pass.
+        if self._sources and not (self._handover.resumes and peek.is_empty(self._sources)):
+            self._check_usable(replaces=bool(self._replaced))
+        if self._replaced:
+            peek.open_the_rest(self._sources)
+            files.delete([p for p in self._replaced if files.name_of(p) != outputs.STATE_FILE])
+        outputs.write_run(self._args.output, self._settings())
+
+    def _check_usable(self, replaces: bool) -> None:
+        args, oracle, rules, first = self._args, self._oracle, self._rules, self._first_batches
+        fatal = None
+        if not oracle_flags.prepares_events(oracle):
+            fatal = required_fields.why_unmet(args, rules, first, peek.all_batches(self._sources))
+        if not fatal and (reason := required_fields.why_unusable(first, oracle, args, rules)):
+            if replaces:
+                fatal = required_fields.why_unusable(
+                    peek.all_batches(self._sources), oracle, args, rules
+                )
+            elif self._shows_progress and first:
+                terminal.warn(f"the first records will all be rejected: {reason}")
+        if fatal:
+            outcome = f"{args.output} is left as it was" if replaces else "nothing was written"
+            raise terminal.RunError(f"no record can be used, so {outcome}: {fatal}")
+
+    def run(self) -> int:
+        args, pipeline = self._args, self._pipeline()
+        self._prepare_output()
+        with progress.shown(self._shows_progress):
+            running.run(pipeline, args.verbose)
+        summary = Summary.of(args.output)
+        took_none = not summary.last or (self._handover.resumes and not summary.events)
+        if summary.reasons and took_none:
+            raise terminal.RunError(
+                f"every record was rejected, and is listed in {args.output}: "
+                + "; ".join(summary.top_reasons())
+            )
+        self._handover.settle(self._replaced)
+        if not summary.last:
+            terminal.warn("the input has no records")
+        summary.print()
+        return 0

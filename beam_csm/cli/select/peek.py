@@ -1,0 +1,113 @@
+"""A look at the first records, before the pipeline starts."""
+
+import argparse
+import math
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from beam_csm.cli.flags.oracle_flags import Term
+from beam_csm.events.batch import EventBatch
+from beam_csm.events.extraction import fields
+from beam_csm.io import inputs
+from beam_csm.io.formats.base import Source
+
+CONDITIONS = ("delete_when", "pin_when")
+# Later files are opened by the workers alone, since each look at a remote file takes a while.
+_FILES_OPENED = 20
+_EVENTS_SEEN = 1000
+
+
+def all_batches(sources: list[Source]) -> Iterator[EventBatch]:
+    """As the pipeline reads them: a column that cannot be decoded rejects no row by itself."""
+    return inputs.read_batches(sources, strict=False)
+
+
+def first_batches(sources: list[Source]) -> list[EventBatch]:
+    """Raises ReadError if one of the first files cannot be read at all."""
+    batches = []
+    for source in sources[:_FILES_OPENED]:
+        read = all_batches([source])
+        if batch := next((batch for batch in read if batch.events), None):
+            batches.append(batch)
+    return batches
+
+
+def is_empty(sources: list[Source]) -> bool:
+    return not any(batch.events or batch.rejected for batch in all_batches(sources))
+
+
+def first_events(batches: list[EventBatch]) -> list[Any]:
+    return [event for batch in batches for event in batch.events[:_EVENTS_SEEN]]
+
+
+def open_the_rest(sources: list[Source]) -> None:
+    """Raises ReadError if a file that `first_batches` left alone cannot be read at all."""
+    for source in sources[_FILES_OPENED:]:
+        next(all_batches([source]), None)
+
+
+def is_something(value: Any) -> bool:
+    """A path finds null inside a null and nothing inside an empty list, however it is spelt."""
+    return any(entry is not None for entry in (value if isinstance(value, list) else [value]))
+
+
+def values(events: list[Any], field: str) -> list[Any]:
+    return [v for v in fields.read_matches(events, field, {}, required=False) if v is not None]
+
+
+def names(events: list[Any]) -> set[str]:
+    return {name for event in events if isinstance(event, dict) for name in event}
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def fit_fields(args: argparse.Namespace, events: list[Any]) -> None:
+    """Sets the field flags to what the input has, and finds its `id` field."""
+    spellings = defaultdict(list)
+    for name in names(events):
+        spellings[_folded(name)].append(name)
+
+    def as_spelt(field: str) -> str:
+        """The input's own name for a field, if they differ only in case or Unicode form."""
+        alike = spellings[_folded(field)]
+        return alike[0] if len(alike) == 1 else field
+
+    for term in args.terms:
+        term.fields = list(map(as_spelt, term.fields))
+    args.keep = list(dict.fromkeys(map(as_spelt, args.keep)))
+    for flag in ("id", "key", "time", "relevance", "age_from"):
+        if field := getattr(args, flag, None):
+            setattr(args, flag, as_spelt(field))
+    for flag in CONDITIONS:
+        if condition := getattr(args, flag, None):
+            field, equals, value = condition.partition("=")
+            setattr(args, flag, as_spelt(field) + equals + value)
+    if hasattr(args, "caps"):
+        args.caps = [(as_spelt(field), most) for field, most in args.caps]
+    if args.id is None and values(events, field := as_spelt("id")):
+        args.id = field
+
+
+def map_fields(terms: list[Term], events: list[Any]) -> list[str]:
+    """An oracle's fields if they make a point in the plane, which the report can draw."""
+    for term in terms:
+        if term.kind and term.kind.takes_vectors:
+            firsts = [next(iter(values(events, field)), 0) for field in term.fields]
+            if sum(map(_dimensions, firsts)) == 2 and len(firsts) <= 2:
+                return list(term.fields)
+    return []
+
+
+def _dimensions(value: Any) -> float:
+    """Infinite for what the report could not read."""
+    if isinstance(value, list):
+        return len(value)
+    try:
+        fields.as_number(value)
+    except fields.BadValueError:
+        return math.inf
+    return 1

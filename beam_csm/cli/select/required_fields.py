@@ -1,0 +1,114 @@
+"""Whether the input has what the flags ask of it, found out before any output is touched.
+
+Early records can be bad and later ones good, so only all of them prove a mistake.
+"""
+
+import argparse
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+from beam_csm.cli import terminal
+from beam_csm.cli.select import peek
+from beam_csm.events.arrivals import Labels
+from beam_csm.events.batch import EventBatch
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import Problems
+from beam_csm.events.extraction.times import NO_TIME, read_times
+from beam_csm.events.rules import Rules
+
+_EVENTS_READ_IN_SILENCE = 100_000
+
+
+class _Need(NamedTuple):
+    flag: str
+    field: str
+
+    def met_by(self, events: list[Any], rules: Rules, problems: Problems) -> bool:
+        if self.flag in ("--time", "--age-from"):
+            times = read_times(events, self.field, problems, rules.time_format)
+            return bool((times != NO_TIME).any())
+        read = fields.read_matches if self.flag == "--field" else fields.read
+        return any(map(peek.is_something, read(events, self.field, problems)))
+
+    @property
+    def binds_deletes(self) -> bool:
+        return self.flag in ("--id", "--key", "--time")
+
+
+def _needs(args: argparse.Namespace, rules: Rules) -> list[_Need]:
+    named = [
+        *(("--field", field) for term in args.terms if term.kind for field in term.fields),
+        *(("--id", args.id), ("--key", args.key), ("--time", args.time)),
+        *(("--relevance", rules.relevance), ("--age-from", rules.age_from)),
+        *(("--cap", field) for field, _ in rules.caps),
+    ]
+    return [_Need(flag, field) for flag, field in named if isinstance(field, str)]
+
+
+def _unmet(needs: list[_Need], batches: Iterable[EventBatch], rules: Rules) -> dict[_Need, str]:
+    """The fields that some events lack and none has, each with the first such event's reason."""
+    reasons: dict[_Need, str] = {}
+    waiting = dict.fromkeys(needs)
+    for batch in batches:
+        deletes = rules.deletes(batch.events, {}).nonzero()[0].tolist()
+        for need in list(waiting):
+            problems: Problems = {}
+            if need.met_by(batch.events, rules, problems):
+                del waiting[need]
+            elif lacking := problems.keys() - (() if need.binds_deletes else deletes):
+                reasons.setdefault(need, _placed(batch, min(lacking), problems[min(lacking)]))
+        if not waiting:
+            break
+    return {need: reasons[need] for need in waiting if need in reasons}
+
+
+def _placed(batch: EventBatch, index: int, reason: str) -> str:
+    return f"{batch.source}, line {batch.line(index)}: {reason}"
+
+
+def _announced(batches: Iterable[EventBatch], suspicion: str) -> Iterator[EventBatch]:
+    """A search through a large input takes a while, so it says what it is looking for."""
+    seen = 0
+    for batch in batches:
+        if seen < _EVENTS_READ_IN_SILENCE <= seen + len(batch.events):
+            terminal.warn(f"still looking for a record that can be used, after {suspicion}")
+        seen += len(batch.events)
+        yield batch
+
+
+def why_unmet(
+    args: argparse.Namespace, rules: Rules, first: list[EventBatch], whole: Iterable[EventBatch]
+) -> str | None:
+    """Names a flag whose field no record has. `whole` is read only if `first` leave a doubt."""
+    if unmet := _unmet(_needs(args, rules), first, rules):
+        unmet = _unmet(list(unmet), _announced(whole, next(iter(unmet.values()))), rules)
+    return next((f"{need.flag}: {reason}" for need, reason in unmet.items()), None)
+
+
+def _problems(batch: EventBatch, oracle: Any, args: argparse.Namespace, rules: Rules) -> Problems:
+    problems: Problems = {}
+    unscored: Problems = {}
+    # A user's oracle may expect what its own earlier steps make, so only ours are tried.
+    if all(term.kind for term in args.terms):
+        oracle.features(batch.events, unscored)
+    if args.key is not None:
+        fields.texts(fields.read(batch.events, args.key, problems), args.key, problems)
+    arrivals = Labels(args.id, args.time, None, rules.time_format).attach(batch, (), problems)
+    rules.attach(batch.events, arrivals, arrivals.times, problems, unscored)
+    return problems
+
+
+def why_unusable(
+    batches: Iterable[EventBatch], oracle: Any, args: argparse.Namespace, rules: Rules
+) -> str | None:
+    """The first reason for rejection; None as soon as an event would be taken."""
+    first = None
+    for batch in batches:
+        problems = _problems(batch, oracle, args, rules) if batch.events else {}
+        if len(problems) < len(batch.events):
+            return None
+        rejected = [*batch.rejected, *(batch.reject(*p) for p in islice(problems.items(), 1))]
+        if rejected and first is None:
+            first = f"{rejected[0].file}, line {rejected[0].line}: {rejected[0].reason}"
+    return first or "the input has no records"

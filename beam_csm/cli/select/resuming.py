@@ -1,0 +1,170 @@
+"""`--resume` and `--save-state`: what one run of the command hands to the next."""
+
+import argparse
+import dataclasses
+import json
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.window import GlobalWindows, WindowFn
+
+from beam_csm.cli import terminal
+from beam_csm.engine.options import Options
+from beam_csm.engine.storage.fingerprint import check_terms
+from beam_csm.errors import OptionError, StateError
+from beam_csm.events.arrivals import Labels
+from beam_csm.events.columns import Column
+from beam_csm.io import files, state
+from beam_csm.io.formats import detect, text
+from beam_csm.io.formats.base import Source
+from beam_csm.io.outputs import STATE_FILE
+from beam_csm.oracles import Oracle
+from beam_csm.transforms.settings import Settings
+from beam_csm.transforms.state import saving
+from beam_csm.transforms.step_ids import unnumbered
+from beam_csm.transforms.streaming.layout import layout_of
+
+_FILES_MARKED = 20
+
+
+@dataclasses.dataclass
+class Notes:
+    """What the runs so far have read. It is stored in the state's file, and so changes with it.
+
+    Attributes:
+        prefixes: those that positions have had as ids. None if a pipeline saved the state.
+        marks: of the first files that the last run read.
+    """
+
+    version: int = 1
+    runs: int = 0
+    prefixes: list[str] | None = None
+    marks: list[str] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def of(cls, stored: Any) -> "Notes":
+        if stored is None:
+            return cls(runs=1)
+        known = {field.name for field in dataclasses.fields(cls)}
+        if not (isinstance(stored, dict) and stored.keys() == known and stored["version"] == 1):
+            raise StateError("the state is damaged, or comes from a newer beam-csm")
+        return cls(**stored)
+
+    def named(self, sources: list[Source]) -> list[Source]:
+        """A position serves as an id under its file's name, as in one run over all the files."""
+        used, renamed = set(self.prefixes or ()), []
+        for source in sources:
+            stem = detect.stem_and_extension(source.path)[0].encode(errors="backslashreplace")
+            prefix = source.id_prefix or f"{stem.decode()}:"
+            if self.runs and (self.prefixes is None or prefix in used):
+                prefix = f"{prefix[:-1]}~{self.runs + 1}:"
+            renamed.append(dataclasses.replace(source, id_prefix=prefix))
+        return renamed
+
+    def after(self, sources: list[Source], has_ids: bool) -> "Notes":
+        """Warns of a file that seems to be read a second time."""
+        marks = {mark: s.name for s in sources[:_FILES_MARKED] if (mark := _mark(s))}
+        if again := [name for mark, name in marks.items() if mark in self.marks]:
+            terminal.warn(f"the resumed run has read {again[0]} already, by its size and its start")
+        runs, prefixes = self.runs + 1, self.prefixes if self.runs else []
+        if prefixes is not None and not has_ids:
+            fresh = (s.id_prefix for s in sources if not s.id_prefix.endswith(f"~{runs}:"))
+            prefixes = [*prefixes, *fresh]
+        return Notes(runs=runs, prefixes=prefixes, marks=list(marks))
+
+
+def _mark(source: Source) -> str | None:
+    """None for an empty file, since one quiet day is like another."""
+    head = text.read_head(source)
+    return f"{files.size_of(source.path)}:{zlib.crc32(head):08x}" if head.strip() else None
+
+
+class Handover:
+    """Does nothing for a run with neither flag."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        """Reads the state whole, so that any damage shows before an output is touched."""
+        self._args, self._names_id = args, args.id is not None
+        self.resumes = args.resume is not None
+        self._notes = Notes()
+        if self.resumes:
+            path = state.existing_state(args.resume)
+            with self._refusing():
+                self._manifest, self._example = _look_through(state.read_state(path))
+                self._notes = Notes.of(state.read_notes(path))
+
+    @contextmanager
+    def _refusing(self) -> Iterator[None]:
+        try:
+            yield
+        except StateError as error:
+            raise OptionError(f"--resume {self._args.resume}: {error}") from None
+
+    def named(self, sources: list[Source]) -> list[Source]:
+        return self._notes.named(sources) if self.resumes or self._args.save_state else sources
+
+    def fit_id(self) -> None:
+        """Without --id, what the first run saw in its events holds for all later ones."""
+        if self.resumes and not self._names_id:
+            stored = json.loads(self._manifest.layout["id"])
+            if (stored or "id").casefold() == "id":
+                self._args.id = stored
+
+    def check(self, window: WindowFn | None, options: Options, oracle: Oracle) -> None:
+        """Refuses options other than those of the state, as the pipeline would."""
+        if not self.resumes:
+            return
+        args, windowing = self._args, Windowing(window or GlobalWindows())
+        layout = layout_of(Settings(args.key), Labels(args.id, args.time, None), windowing)
+        with self._refusing():
+            check_terms(dict(self._manifest.layout), layout)
+            if saved := self._example:
+                opened = saved.opened()
+                sample = tuple(map(Column.from_wire, opened.progress.sample or ()))
+                objective = oracle.objective(sample if oracle.needs_sample else None)
+                opened.load(b"check", options, lambda: objective, saved.address)
+
+    def check_output(self, from_topic: bool) -> None:
+        args = self._args
+        in_place = self.resumes and state.state_path(args.resume) == state.state_path(args.output)
+        if in_place and not (args.save_state or from_topic):
+            raise OptionError(
+                "--resume is also the --output, whose state would then be behind its deltas; add "
+                "--save-state, or choose another --output"
+            )
+
+    def read(self, pipeline: Any) -> Any:
+        with unnumbered(pipeline):
+            return (
+                pipeline | "Resume" >> state.ReadState(self._args.resume) if self.resumes else None
+            )
+
+    def write(self, selection: Any, sources: list[Source]) -> None:
+        if self.resumes or self._args.save_state:
+            notes = self._notes.after(sources, has_ids=self._args.id is not None)
+            self._draft = state.WriteDraft(self._args.output, dataclasses.asdict(notes))
+        if self._args.save_state:
+            selection.state | "Save" >> self._draft
+
+    def settle(self, replaced: list[str]) -> None:
+        """Only a run that has succeeded replaces the folder's state, or deletes it as outdated."""
+        if self._args.save_state:
+            self._draft.commit()
+        else:
+            files.delete([path for path in replaced if files.name_of(path) == STATE_FILE])
+
+
+def _look_through(elements: Iterable[Any]) -> tuple[saving.Manifest, saving.SavedSelection | None]:
+    """The manifest, and one selection, whose options are those of all."""
+    manifests, example, count = [], None, 0
+    for data in elements:
+        if saving.SavedSelection.holds(data):
+            example, count = saving.SavedSelection.from_bytes(data), count + 1
+        else:
+            manifests.append(saving.Manifest.from_bytes(data))
+    if [manifest.selections for manifest in manifests] != [count]:
+        raise StateError("the state is damaged or cut short")
+    return manifests[0], example

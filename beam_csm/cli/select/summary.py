@@ -1,0 +1,238 @@
+"""What a finished run did, worked out from its files so that it holds on any runner."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from beam_csm._report import wording
+from beam_csm.cli import terminal
+from beam_csm.cli.flags.places import Place
+from beam_csm.cli.terminal import count, number, percent, safe
+from beam_csm.io import files, outputs
+from beam_csm.records import Delta, Rejected, Snapshot
+from beam_csm.view import churn
+
+_REASONS_SHOWN = 3
+_MEMBERS_SHOWN = 25
+_KEYS_SHOWN = 10
+_MOST_REASONS = 1000
+_CLOSE = 0.9
+_EVICTION_NOTE = "evicted events loosen this bound; a larger --max-candidates can tighten it"
+_RULES_NOTE = "the best possible is that of the living events, under the rules"
+# What differs between two rejections of one kind: the value, and where in the record it is.
+_PARTICULARS = re.compile(r"(?<= is ).*(?=, not )|\d+|; the event has.*|(?<=^id )'.*?'")
+
+
+@dataclass
+class Summary:
+    directory: str
+    run: dict[str, Any]
+    last: dict[Place, Snapshot] = field(default_factory=dict)
+    starts: dict[Place, Snapshot] = field(default_factory=dict)
+    """Of the selections that the run resumed."""
+    changes: Counter[str] = field(default_factory=Counter)
+    reasons: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, Rejected] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, directory: str) -> "Summary":
+        summary = cls(directory, outputs.read_run(directory) or {})
+        first: dict[Place, Snapshot] = {}
+        for snapshot in outputs.read_snapshots(directory):
+            place = snapshot.key, snapshot.window
+            if snapshot.seq >= summary.last.get(place, snapshot).seq:
+                summary.last[place] = snapshot
+            if summary.run.get("resumed") and snapshot.seq <= first.get(place, snapshot).seq:
+                first[place] = snapshot
+        first_seqs = summary._count_changes(outputs.read_deltas(directory))
+        for place, snapshot in first.items():
+            if wording.resumes_from(snapshot, first_seqs.get(place, math.inf)):
+                summary.starts[place] = snapshot
+        for rejected in outputs.read_rejected(directory):
+            kind = _PARTICULARS.sub("", rejected.reason[:500])
+            if kind not in summary.reasons and len(summary.reasons) >= _MOST_REASONS:
+                kind = ""
+            summary.reasons[kind] += 1
+            summary.examples.setdefault(kind, rejected)
+        return summary
+
+    def _count_changes(self, deltas: Iterable[Delta]) -> dict[Place, int]:
+        """Returns the seq of each selection's first delta."""
+        first_seqs: dict[Place, int] = {}
+        # A run has few shapes of delta: added, removed, updated, and whether its own event left.
+        shapes = Counter[tuple[int, int, int, bool]]()
+        for delta in deltas:
+            key, window, seq, event_id, _, added, removed = delta[:7]
+            if seq <= first_seqs.get((key, window), seq):
+                first_seqs[key, window] = seq
+            joined, left = churn(delta) if removed else (added, removed)
+            shapes[len(joined), len(left), len(added) - len(joined), event_id in left] += 1
+        for shape, times in shapes.items():
+            for name, size in zip(("added", "removed", "updated", "own"), shape, strict=True):
+                self.changes[name] += size * times
+            self.changes["deltas"] += any(shape) * times
+            self.changes["most"] = max(self.changes["most"], shape[0])
+        return first_seqs
+
+    def _steps(self, snapshot: Snapshot) -> int:
+        """Those of this run."""
+        start = self.starts.get((snapshot.key, snapshot.window))
+        return snapshot.seq - (start.seq if start else 0)
+
+    @property
+    def _rules(self) -> dict[str, Any]:
+        return dict(self.run.get("rules", {}))
+
+    @property
+    def _expiries(self) -> int | None:
+        """None where a delete or an update makes a delta that looks like an expiry."""
+        if "max_age" not in self._rules or not self.changes["own"]:
+            return 0
+        return None if self._rules.keys() & {"upsert", "delete_when"} else self.changes["own"]
+
+    @property
+    def events(self) -> int:
+        return sum(map(self._steps, self.last.values())) - (self._expiries or 0)
+
+    def top_reasons(self) -> list[str]:
+        lines = []
+        for kind, times in self.reasons.most_common(_REASONS_SHOWN):
+            example = self.examples[kind]
+            where = "" if example.file is None else f"{example.file}, line {example.line}: "
+            lines.append(f"{times:,} like {where}{safe(example.reason, 600)}")
+        return lines
+
+    def _worth(self) -> list[str]:
+        """The value with its certificate, and notes on that."""
+        snapshots = list(self.last.values())
+        value = sum(snapshot.value for snapshot in snapshots)
+        bound = sum(snapshot.upper_bound for snapshot in snapshots)
+        if not bound > 0:
+            had_members = any(snapshot.version for snapshot in snapshots)
+            events = "living event" if had_members and self._rules else "accepted event"
+            return [f"0, since no {events} is worth anything"]
+        worth = f"{number(value)}, at least {percent(value / bound)} of the best possible"
+        shares = [s.value / s.upper_bound for s in snapshots if s.upper_bound > 0]
+        if len(snapshots) > 1:
+            worth += f" in total, and at least {percent(min(shares))} in each selection"
+        if self.reasons:
+            accepted = None if wording.overlap(w for _, w in self.last) else self.events
+            rejected = wording.left_out(self.reasons.total(), accepted, self._expiries is not None)
+            worth += f", leaving out {rejected}"
+        notes = [_RULES_NOTE] if snapshots[0].algorithm == "living" else []
+        if worthless := len(snapshots) - len(shares):
+            events = "living event" if snapshots[0].algorithm == "living" else "event"
+            notes.append(f"no {events} is worth anything in {count(worthless, 'selection')}")
+        if value < _CLOSE * bound and not all(s.history_complete for s in snapshots):
+            notes.append(_EVICTION_NOTE)
+        return [worth, *notes]
+
+    def _changes(self, max_changes: int) -> str:
+        changes, k = self.changes, self.run.get("k")
+        parts = [f"{changes[name]:,} {name}" for name in ("added", "removed")]
+        parts += [f"{changes['updated']:,} updated"] if changes["updated"] else []
+        limit = f"the bound is {max_changes:,}"
+        if k is not None and max_changes >= k:
+            limit = wording.limits_nothing(max_changes, k)
+        return (
+            f"{', '.join(parts[:-1])} and {parts[-1]} in {count(changes['deltas'], 'delta')}; "
+            f"at most {changes['most']:,} added at once ({limit})"
+        )
+
+    def _selection_rows(self) -> list[tuple[str, str]]:
+        first = next(iter(self.last.values()))
+        members = sum(len(snapshot.members) for snapshot in self.last.values())
+        worth, *notes = self._worth()
+        return [
+            ("Members", f"{members:,}{self._spread()}"),
+            ("Value", worth),
+            *(("", note) for note in notes),
+            ("Changes", self._changes(first.max_changes)),
+            *([("Expired", count(self._expiries, "member"))] if self._expiries else []),
+            *([("Rules", wording.rules_text(self._rules))] if self._rules else []),
+            ("Algorithm", first.algorithm),
+        ]
+
+    def _spread(self) -> str:
+        keys = {key for key, _ in self.last} - {None}
+        windows = {window for _, window in self.last} - {None}
+        parts = [count(len(s), noun) for s, noun in ((keys, "key"), (windows, "window")) if s]
+        return f" in {' and '.join(parts)}" if parts else ""
+
+    def _print_members(self, snapshot: Snapshot) -> None:
+        gains, kept = (
+            wording.gains_by_rank(snapshot, outputs.read_members(self.directory)),
+            snapshot.kept,
+        )
+        shown = [(m, kept.get(m, {})) for m in list(gains or snapshot.members)[:_MEMBERS_SHOWN]]
+        label = wording.label_field(shown)
+        rows = [["rank", "gain", "id", *([safe(label, 60)] if label else []), ""]]
+        for rank, (member, fields) in enumerate(shown, 1):
+            named = [safe(str(fields.pop(label, None) or ""), 60)] if label else []
+            others = safe(terminal.kept_fields(fields), 60 if label else 120)
+            rows.append([str(rank), number(gains.get(member, 0)), safe(member, 40), *named, others])
+        if gains:
+            terminal.print_rows(rows, indent="  ", right=(0, 1))
+        else:
+            terminal.print_rows([row[2:] for row in rows[1:]], indent="  ")
+        _print_more(len(snapshot.members) - len(shown))
+
+    def _print_selections(self) -> None:
+        busiest = sorted(self.last.values(), key=self._steps, reverse=True)[:_KEYS_SHOWN]
+        labels = [name for name in ("key", "window") if getattr(busiest[0], name) is not None]
+        rows = [
+            (
+                *(safe(getattr(snapshot, name), 56) for name in labels),
+                f"{self._steps(snapshot):,}",
+                f"{len(snapshot.members):,}",
+                number(snapshot.value),
+                percent(snapshot.value / snapshot.upper_bound) if snapshot.upper_bound > 0 else "-",
+            )
+            for snapshot in busiest
+        ]
+        steps = "steps" if "max_age" in self._rules else "events"
+        head = (*labels, steps, "members", "value", "at least")
+        terminal.print_rows([head, *rows], indent="  ", right=range(len(labels), len(head)))
+        _print_more(len(self.last) - len(rows))
+
+    def print(self) -> None:
+        if len(self.last) > 1:
+            self._print_selections()
+        elif self.last:
+            self._print_members(*self.last.values())
+        if len(self.last) > 1 or any(snapshot.members for snapshot in self.last.values()):
+            print()
+        taken = ("Events", f"{self.events:,}")
+        if self._expiries is None:
+            taken = ("Steps", f"{self.events:,}: the events, and each member that expired")
+        rows = [taken, ("Rejected", f"{self.reasons.total():,}")]
+        rows += [("", reason) for reason in self.top_reasons()]
+        if self.starts:
+            earlier = sum(start.seq for start in self.starts.values())
+            steps = count(earlier, "step" if "max_age" in self._rules else "event")
+            rows.append(("Resumed", f"{count(len(self.starts), 'selection')}, after {steps}"))
+        rows += self._selection_rows() if self.last else []
+        for name, value in self.run.get("derived", {}).items():
+            rows.append((name.capitalize(), f"{value:.6g}, derived from the data"))
+        rows += self._ranking_rows()
+        terminal.print_rows([*rows, ("Output", self.directory)])
+        if self.last and not any(snapshot.version for snapshot in self.last.values()):
+            causes = "--oracle, --field and the rules" if self._rules else "--oracle and --field"
+            terminal.warn(f"nothing was ever selected; check {causes}")
+
+    def _ranking_rows(self) -> list[tuple[str, str]]:
+        paths = outputs.members_files(self.directory)
+        if not paths:
+            return []
+        more = f" and {count(len(paths) - 1, 'more file')}" if len(paths) > 1 else ""
+        if files.name_of(paths[0]).startswith(outputs.SPARE_MEMBERS):
+            more += ", since a file of yours has the usual name"
+        return [("Ranking", paths[0] + more)]
+
+
+def _print_more(hidden: int) -> None:
+    if hidden:
+        print(f"  and {hidden:,} more, which `beam-csm replay` lists")

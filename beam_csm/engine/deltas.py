@@ -1,0 +1,54 @@
+"""Many deltas of one key and window, as columns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import repeat
+
+from beam_csm.events.extraction.times import NO_TIME, format_time
+from beam_csm.records import Delta
+
+# This takes a third of the time of a named tuple's own constructor.
+_as_delta = partial(tuple.__new__, Delta)
+
+
+@dataclass(slots=True)
+class DeltaColumns:
+    """Deltas in order of `seq`, with one list for each field. Iterating gives them as records.
+
+    Attributes:
+        event_micros: each event's time in microseconds, or `NO_TIME`.
+        is_expiry: whether the step was a member's expiry. Its time is then when that fell due.
+    """
+
+    key: str | None
+    window: str | None
+    seqs: list[int] = field(default_factory=list)
+    event_ids: list[str] = field(default_factory=list)
+    event_micros: list[int] = field(default_factory=list)
+    added: list[list[str]] = field(default_factory=list)
+    removed: list[list[str]] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)
+    versions: list[int] = field(default_factory=list)
+    kept_json: list[str] = field(default_factory=list)
+    is_expiry: list[bool] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.seqs)
+
+    def __iter__(self) -> Iterator[Delta]:
+        labels = repeat(self.key), repeat(self.window)
+        events = self.seqs, self.event_ids, self.event_times()
+        changes = self.added, self.removed, self.values, self.versions, self.kept_json
+        return map(_as_delta, zip(*labels, *events, *changes, strict=False))
+
+    def event_times(self) -> list[str | None]:
+        """Each event's time in ISO 8601, as a `Delta` has it."""
+        return [None if time == NO_TIME else format_time(time) for time in self.event_micros]
+
+    def extend(self, later: "DeltaColumns") -> None:
+        for name in _COLUMNS:
+            getattr(self, name).extend(getattr(later, name))
+
+
+_COLUMNS = DeltaColumns.__slots__[2:]

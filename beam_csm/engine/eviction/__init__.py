@@ -1,0 +1,1 @@
+"""Keeps memory bounded: which events stay, and what is remembered of the others."""

@@ -1,0 +1,57 @@
+"""Which spare events to keep at an eviction."""
+
+import numpy as np
+
+from beam_csm.events.columns import Floats, Integers
+from beam_csm.objectives.base import Evaluation
+from beam_csm.search.greedy import greedy
+
+_ALIKE = 0.75  # Rows are alike if together they add less than this share of their gains.
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+
+
+def most_promising(
+    anchor: Evaluation, rows: Integers, seqs: Integers, count: int, k: int = 0
+) -> Integers:
+    """The `count` rows that rank highest by any of three measures.
+
+    A high gain against a good solution matters now. A high value alone matters once members have
+    left, and would loosen the certificate most. An even sample of the whole stream serves a future
+    that looks like neither, such as a track that has to be covered more thinly as it grows.
+    Where the leaders by gain are much alike, as reposts are, some that differ go ahead of all.
+    """
+    if len(rows) <= count:
+        return rows
+    # Multiples of the golden ratio spread evenly, and give every arrival a rank that never changes.
+    sample = (seqs[rows].astype(np.uint64) * _GOLDEN_RATIO).argsort()
+    given, rows, gains = rows, rows[sample], anchor.gains(rows)[sample]
+    places = np.arange(len(rows))
+    best_rank = places.copy()
+    by_gain = _descending(gains)
+    for order in (by_gain, _descending(anchor.objective.singletons[rows])):
+        best_rank[order] = np.minimum(best_rank[order], places)
+    leaders = by_gain[: min(2 * max(len(anchor.members), k) + 2, count // 2)]
+    if len(leaders) and _are_alike(anchor, rows[leaders], gains[leaders]):
+        varied = greedy(anchor, np.sort(given), len(anchor.members) + len(leaders))
+        best_rank[varied.is_member(rows)] = -1
+    return rows.take((best_rank * len(rows) + places).argpartition(count)[:count])
+
+
+def _are_alike(anchor: Evaluation, rows: Integers, gains: Floats) -> bool:
+    # Points near each other are always alike, and the even sample serves them. Copies tie.
+    if not anchor.objective.has_plateaus and len(np.unique(gains)) > len(gains) / 2:
+        return False
+    together = anchor.objective.value((*anchor.members, *rows.tolist())) - anchor.value
+    return bool(together < _ALIKE * gains.sum())
+
+
+def _descending(values: Floats) -> Integers:
+    """Indexes from the largest value down; the first among nearly equal ones comes first.
+
+    Non-negative floats sort as their bits do. With the index in the lowest bits there are no ties,
+    so the fastest sort will do, which is several times faster than a stable one.
+    """
+    low_bits = (1 << len(values).bit_length()) - 1
+    coarse = np.where(values > 0, values, 0.0).view(np.int64) & ~low_bits
+    keys: Integers = np.arange(len(values)) - coarse
+    return np.sort(keys) & low_bits

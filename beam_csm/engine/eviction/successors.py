@@ -1,0 +1,61 @@
+"""Which living events to keep at an eviction.
+
+What is best now will leave. So events are split into cohorts by when they expire, and each cohort
+keeps its own best set and shortlist. The rest of the room goes to those that few others both
+outlast and outweigh, and to the best of each capped group in each cohort.
+"""
+
+import bisect
+from collections.abc import Sequence
+
+import numpy as np
+
+from beam_csm.engine.eviction.shortlist import most_promising
+from beam_csm.engine.ruled_bound import places_in_groups
+from beam_csm.events.columns import Floats, Integers
+from beam_csm.events.rules import END, GROUPS
+from beam_csm.objectives.base import Evaluation, as_rows
+from beam_csm.search.greedy import greedy
+
+COHORTS = 12
+_GOLDEN_RATIO = 0.6180339887498949  # Its multiples thin equals evenly.
+
+
+def successors(
+    solution: Evaluation,
+    rows: Integers,
+    seqs: Integers,
+    marks: Integers,
+    caps: Sequence[int],
+    k: int,
+    count: int,
+) -> Integers:
+    """The `count` of these rows that are likeliest to be wanted, now or later."""
+    objective, ends = solution.objective, marks[rows, END]
+    values = objective.singletons[rows]
+    # A power of two, so that cohorts keep their borders from one eviction to the next.
+    cohorts = ends >> (int(ends.max() - ends.min()) // COHORTS).bit_length()
+    merit = np.lexsort((seqs[rows] * _GOLDEN_RATIO % 1, outclassed_by(values, ends))).argsort()
+    ranks, by_value = merit, np.argsort(-values, kind="stable")
+    for column, most in enumerate(caps, GROUPS):
+        places = places_in_groups((marks[rows, column] + cohorts)[by_value])[by_value.argsort()]
+        ranks = np.minimum(ranks, np.lexsort((merit, places // most)).argsort())
+
+    chosen = most_promising(solution, rows, seqs, count // 8, k).tolist()
+    share = 2 * count // (3 * len(numbers := np.unique(cohorts)))
+    for cohort in (rows[cohorts == number] for number in numbers):
+        best = greedy(objective.evaluate(()), cohort, min(k, share // 2))
+        chosen += (*best.members, *most_promising(best, cohort, seqs, share - len(best.members)))
+    ranks[np.isin(rows, chosen)] = -1
+    return rows[ranks.argsort(kind="stable")[:count]]
+
+
+def outclassed_by(values: Floats, ends: Integers) -> Integers:
+    """For each event, how many last as long and are worth as much."""
+    order = np.lexsort((-np.arange(len(values)), -values, -ends))
+    outlasting: list[float] = []
+    counts = []
+    for cost in (-values[order]).tolist():
+        counts.append(bisect.bisect(outlasting, cost))
+        outlasting.insert(counts[-1], cost)
+    return as_rows(counts)[order.argsort()]

@@ -1,0 +1,1 @@
+"""The stored form of a stream, and the checks that it passes when it is read."""

@@ -1,0 +1,50 @@
+"""What must be the same for stored state to go on."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from beam_csm.engine.options import DEFAULT_MIN_GAIN, Decision, Options
+from beam_csm.errors import StateError
+from beam_csm.events.values.serialization import to_json
+from beam_csm.objectives.base import Objective
+
+# The streams of many keys share these, by their options and their objective's settings.
+_LATEST = WeakKeyDictionary[Options, tuple[Any, dict[str, str]]]()
+
+
+def terms(options: Options, decision: Decision, objective: Objective) -> dict[str, str]:
+    """All that must be the same for stored state to go on. `max_candidates` is free to change."""
+    settings, known = _LATEST.get(options, (None, {}))
+    if settings is objective.settings:
+        return known
+    plan, routine = decision.plan, decision.routine
+    values = {
+        "k": options.k,
+        "oracle": objective.settings,
+        "algorithm": decision.algorithm,
+        "max_changes": decision.max_changes,
+        "routine": routine and routine.name,
+        "textbook": bool(options.textbook),
+        "plan": plan and {"block": plan.block, "size": plan.size, "moves": plan.moves},
+        "min_gain": options.min_gain_for(objective),
+        "seed": options.seed,
+    }
+    known = {name: to_json(value) for name, value in values.items()}
+    _LATEST[options] = objective.settings, known
+    return known
+
+
+def migrated(stored: dict[str, str], options: Options, objective: Objective) -> dict[str, str]:
+    """The first release had one default `min_gain` for all oracles. Such state takes today's."""
+    if stored["min_gain"] == to_json(DEFAULT_MIN_GAIN) and not options.sets_min_gain:
+        return stored | {"min_gain": to_json(options.min_gain_for(objective))}
+    return stored
+
+
+def check_terms(stored: dict[str, str], given: dict[str, str]) -> None:
+    for name, value in given.items():
+        if stored[name] != value:
+            raise StateError(
+                f"the state was stored with {name}={stored[name]} and cannot go on with "
+                f"{name}={value}: use the same options, or start without the state"
+            )

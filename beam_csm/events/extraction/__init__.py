@@ -1,0 +1,1 @@
+"""Reads one field from many events, as ids, items, vectors or times."""

@@ -1,0 +1,133 @@
+"""Warnings about values that are valid, and probably not what their owner meant.
+
+They change no result. Each is logged once by the oracle or the selection that meets it.
+"""
+
+import logging
+import re
+import reprlib
+from collections.abc import Container, Iterable, Iterator
+from typing import Any
+
+from beam_csm.events.extraction.fields import Field, field_name
+from beam_csm.events.values import printed_lists
+from beam_csm.events.values.paths import Matches
+
+LOGGER = logging.getLogger(__name__)
+
+_SEEN_IN_FULL = 2048
+_ONE_IN = 256
+_MOST_PARTS_REMEMBERED = 1024
+_LONGEST_REMEMBERED = 100
+_NULL_MARKERS = {"NULL", "null", "\\N", "<NA>", "#N/A", "N/A", "NaN", "nan"}
+_LIKELY_SEPARATOR = re.compile(
+    r"[^\s|] *(\|) *[^\s|]|\w([;\t\n、，；]) ?\w|\w(,)[^\W\d]|^#\w+( )#\w"
+)
+_NUMBERS_BY_COMMAS = re.compile(r"(?![0-9]{1,3}(,[0-9]{3})+$)[0-9]+(,[0-9]+){2,}")
+# Quoted words in brackets, with anything around them, or Scala's collections.
+_PRINTED_LIST = re.compile(r"""[\[{]\s*\\?['"]|^(?:List|Vector|Set|Seq)\(""")
+
+
+def warn(field: Field, topic: str, message: str) -> None:
+    """`topic` lets a handler drop what several workers say of one field."""
+    name = field_name(field)
+    LOGGER.warning("field %r %s", name, message, extra={"topic": (name, topic)})
+
+
+class FieldWarnings:
+    """Watches one field: all of its first values, and a few of the later ones."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self._seen = field, 0
+        self._raised: set[str] = set()
+        self._places: dict[str, tuple[int, str]] = {}
+        self._names: tuple[str, ...] | None = None
+
+    def _sample(self, values: list[Any]) -> list[Any]:
+        seen, self._seen = self._seen, self._seen + len(values)
+        return values if seen < _SEEN_IN_FULL else values[-seen % _ONE_IN :: _ONE_IN]
+
+    def _warn(self, topic: str, message: str) -> None:
+        if topic not in self._raised:
+            self._raised.add(topic)
+            warn(self._field, topic, message)
+
+    def about_items(self, values: list[Any], known: Container[str], *, may_be_lists: bool) -> None:
+        """`known` are texts that the user has named as items."""
+        for value in _flattened(self._sample(values)):
+            for item in value if isinstance(value, list) else [value]:
+                if isinstance(item, str) and item in _NULL_MARKERS and item not in known:
+                    self._warn(
+                        "null",
+                        f"has the text {item}, which counts as an item; if it stands for no "
+                        "value, write it as null or as an empty cell, or give it a weight of 0",
+                    )
+            if may_be_lists and isinstance(value, str) and value not in known:
+                self._about_separator(value)
+            elif may_be_lists and isinstance(value, list) and len(value) == 1:
+                self._about_brackets(value[0])
+
+    def _about_brackets(self, item: Any) -> None:
+        if isinstance(item, str) and _PRINTED_LIST.search(item):
+            shown = reprlib.repr(item)
+            self._warn("list", f"has {shown}, which is no whole list, so it counts as one item")
+
+    def _about_separator(self, text: str) -> None:
+        if (entries := printed_lists.parse_list(text)) is not None:
+            text = printed_lists.lone_word(text, entries)
+            if ", " not in text:  # Go prints [rain wind], and Spark one item as [high wind].
+                self._compare_places(text[:_LONGEST_REMEMBERED], " ")
+        elif _PRINTED_LIST.search(text):
+            self._about_brackets(text)
+            return
+        if "split" in self._raised:
+            return
+        if found := _LIKELY_SEPARATOR.search(text):
+            self._advise_split(text, "".join(filter(None, found.groups())))
+        elif _NUMBERS_BY_COMMAS.fullmatch(text):
+            self._advise_split(text, ",")
+        else:
+            self._compare_places(text[:_LONGEST_REMEMBERED], ", ")
+
+    def _compare_places(self, text: str, separator: str) -> None:
+        """In a list an entry comes at different places, unlike "Texas" in "Paris, Texas"."""
+        for place, part in enumerate(text.split(separator)):
+            earlier_place, earlier_text = self._places.get(separator + part, (place, text))
+            if earlier_place != place:
+                self._advise_split(text if place else earlier_text, separator[0])
+            elif len(self._places) < _MOST_PARTS_REMEMBERED:
+                self._places[separator + part] = place, earlier_text
+
+    def _advise_split(self, text: str, separator: str) -> None:
+        self._warn(
+            "split",
+            f"has {reprlib.repr(text)}, which counts as one item; if it is several, give "
+            f"{printed_lists.advice(separator)}",
+        )
+
+    def about_columns(self, columns: list[list[Any]]) -> None:
+        """Of the fields that a pattern takes as items."""
+        if len(columns) > 2 and self._seen < _SEEN_IN_FULL:
+            values = [value for column in columns for value in column if value is not None]
+            if all(isinstance(v, int | float) for v in values) and set(values) == {0, 1}:
+                self._warn(
+                    "flags",
+                    "takes fields of 0 and 1, and a 0 counts as an item just as a 1 does; if they "
+                    "say which items an event has, use feature-based, or list the items",
+                )
+
+    def about_matches(self, values: list[Any]) -> None:
+        """A vector's entries line up by position, so every event must have the same fields."""
+        for names in (tuple(v) for v in self._sample(values) if isinstance(v, Matches)):
+            self._names = self._names or names
+            if odd := set(names).symmetric_difference(self._names):
+                self._warn(
+                    "matches",
+                    f"takes {min(odd)!r} in some events and not in others, so their vectors do "
+                    "not line up",
+                )
+
+
+def _flattened(values: Iterable[Any]) -> Iterator[Any]:
+    for value in values:
+        yield from value.values() if isinstance(value, Matches) else [value]

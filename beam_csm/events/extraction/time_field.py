@@ -1,0 +1,80 @@
+"""Reads a field of times, and warns if its numbers look like dates of another kind."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from beam_csm.events.columns import Integers
+from beam_csm.events.extraction import field_warnings, fields
+from beam_csm.events.extraction.fields import BadValueError, Field, Problems
+from beam_csm.events.extraction.times import NO_TIME, read_times
+from beam_csm.events.values.wrappers import unwrap
+
+_YEAR, _MONTH, _DAY = r"(19|20)\d\d", r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+_HOUR, _FRACTION = r"([01]\d|2[0-3])", r"(\.\d+)?"
+_LOOKS = [
+    (re.compile(pattern), look, time_format)
+    for pattern, look, time_format in (
+        (rf"{_YEAR}\.{_MONTH}", "YYYY.MM", "%Y.%m"),
+        (rf"(18|19|20)\d\d{_FRACTION}", "years", "%Y"),
+        (rf"[12]\d{{4}}{_FRACTION}", "days since 1970", "days"),
+        (rf"[345]\d{{4}}{_FRACTION}", "spreadsheet dates", "excel"),
+        (_YEAR + _MONTH, "YYYYMM", "%Y%m"),
+        (rf"\d\d{_MONTH}{_DAY}", "YYMMDD", "%y%m%d"),
+        (rf"{_YEAR}[0-3]\d\d", "years and their days", "%Y%j"),
+        (_YEAR + _MONTH + _DAY, "YYYYMMDD", "%Y%m%d"),
+        (_DAY + _MONTH + _YEAR, "DDMMYYYY", "%d%m%Y"),
+        (_MONTH + _DAY + _YEAR, "MMDDYYYY", "%m%d%Y"),
+        (_YEAR + _MONTH + _DAY + _HOUR, "YYYYMMDDhh", "%Y%m%d%H"),
+        (rf"{_YEAR}{_MONTH}{_DAY}{_HOUR}[0-5]\d", "YYYYMMDDhhmm", "%Y%m%d%H%M"),
+        (rf"([1-9]|[12]\d|3[01])\.{_MONTH}", "days and months", "%d.%m"),
+    )
+]
+_MOST_SEEN = 256
+_MARCH_1973 = 10**14  # in microseconds; 8 digits of seconds end here
+
+
+class TimeField:
+    """Judges the first values, and later any that fall in 1970 among real dates."""
+
+    def __init__(self, field: Field, time_format: str | None) -> None:
+        self._field, self._time_format = field, time_format
+        self._is_first, self._is_settled = True, time_format is not None
+
+    def read(self, events: Sequence[Any], problems: Problems) -> Integers:
+        times = read_times(events, self._field, problems, self._time_format)
+        if not self._is_settled:
+            self._look(events, times)
+        return times
+
+    def _look(self, events: Sequence[Any], times: Integers) -> None:
+        has_time = times != NO_TIME
+        is_early = has_time & (np.abs(times) < _MARCH_1973)
+        if is_early.any():
+            self._is_settled = self._judge(events, is_early.nonzero()[0])
+        elif self._is_first and has_time.any():
+            self._is_first = False
+            self._judge(events, has_time.nonzero()[0])
+
+    def _judge(self, events: Sequence[Any], rows: Integers) -> bool:
+        """Whether the rows hold numbers, so that there was something to judge."""
+        values, numbers = fields.read(events, self._field, {}), []
+        for value in (values[row] for row in rows[:: len(rows) // _MOST_SEEN + 1].tolist()):
+            with suppress(BadValueError):
+                if fields.as_number(value):  # 0 often stands for no time.
+                    numbers.append(fields.as_text(unwrap(value)).strip())
+        alike = [list(filter(pattern.fullmatch, numbers)) for pattern, _, _ in _LOOKS]
+        most = max(alike, key=len)
+        if 2 * len(most) > len(numbers):
+            _, look, time_format = _LOOKS[alike.index(most)]
+            field_warnings.warn(
+                self._field,
+                "time",
+                f"is read as time since 1970, though numbers such as {most[0]} look like {look}. "
+                f"Say which they are with --time-format (time_format=): {time_format!r}, or "
+                f"{'milliseconds' if float(most[0]) >= 1e11 else 'seconds'!r}",
+            )
+        return bool(numbers)

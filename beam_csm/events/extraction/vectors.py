@@ -1,0 +1,70 @@
+"""Vectors from one list field or several number fields."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from beam_csm.events.columns import Column, Floats
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import BadValueError, Field, Problems
+from beam_csm.limits import MAX_MAGNITUDE, MAX_VECTOR_LENGTH
+
+
+def _as_plain(value: Any) -> Any:
+    """A list for whatever numpy reads as a row in `as_matrix`, so that the two agree."""
+    if value is None or isinstance(value, list | tuple | str | bytes | float | int | Mapping):
+        return value
+    if hasattr(value, "__array__") or hasattr(value, "__len__"):
+        return np.asarray(value).tolist()
+    return value
+
+
+def as_vector(value: Any) -> list[float]:
+    value = _as_plain(value)
+    if not isinstance(value, list | tuple):
+        return [fields.as_number(value)]
+    if not 1 <= len(value) <= MAX_VECTOR_LENGTH:
+        raise BadValueError(f"has {len(value):,} numbers; a vector has 1 to {MAX_VECTOR_LENGTH:,}")
+    numbers = []
+    for index, entry in enumerate(value):
+        try:
+            numbers.append(fields.as_number(entry))
+        except BadValueError as error:
+            raise BadValueError(f"at index {index} {error}") from None
+    return numbers
+
+
+def as_matrix(values: list[Any]) -> Floats | None:
+    """A row for each value if all are plain, valid and of one length."""
+    try:
+        matrix = np.array(values)
+    except MemoryError:
+        raise
+    except Exception:  # Ragged or odd values, which are then looked at one by one.
+        return None
+    if matrix.dtype.kind not in "fiu" or matrix.ndim > 2 or not matrix.size:
+        return None
+    matrix = matrix.astype(np.float64, copy=False).reshape(len(values), -1)
+    is_valid = matrix.shape[1] <= MAX_VECTOR_LENGTH and np.abs(matrix).max() <= MAX_MAGNITUDE
+    return matrix + 0.0 if is_valid else None  # Adding 0 turns −0 into 0, which has other bytes.
+
+
+def read_vectors(
+    events: Sequence[Any],
+    names: Sequence[Field],
+    problems: Problems,
+    read: Callable[[Sequence[Any], Field, Problems], Any] = fields.read,
+) -> Column:
+    """The fields' numbers, side by side. Lengths may differ; a bad event's is never 0."""
+    columns = [read(events, field, problems) for field in names]
+    matrices = [matrix for matrix in map(as_matrix, columns) if matrix is not None]
+    if len(matrices) == len(columns):
+        return Column.of_matrix(matrices[0] if len(matrices) == 1 else np.hstack(matrices))
+    parts = [
+        fields.convert_each(values, as_vector, [1.0], field, problems)
+        for values, field in zip(columns, names, strict=True)
+    ]
+    offsets, values = Column.of_lists([list(chain(*row)) for row in zip(*parts, strict=True)])
+    return Column(offsets, values + 0.0)

@@ -1,0 +1,1 @@
+"""Events that are held as columns: data frames, Arrow tables, arrays and sparse matrices."""

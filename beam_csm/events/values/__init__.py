@@ -1,0 +1,1 @@
+"""Single values as users write them: paths, printed lists, times and wrappers."""

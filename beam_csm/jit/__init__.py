@@ -1,0 +1,1 @@
+"""Compiles inner loops with numba."""

@@ -1,0 +1,1 @@
+"""The parts that the upper bounds of several objectives share."""

@@ -1,0 +1,1 @@
+"""Coverage: a set is worth the total weight of its distinct items."""

@@ -1,0 +1,233 @@
+"""The inner loops of facility location."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_csm.events.columns import Floats, Integers, Mask
+from beam_csm.jit.kernels import kernel
+
+Points = NDArray[np.uint32]  # Unsigned, which spares kernels a test for negative indexes.
+
+LANES = 32
+_LONG_SCAN = 4 * LANES
+
+
+@kernel
+def store(tiles: Floats, peaks: Floats, block: Floats, first_row: int) -> None:
+    """Writes rows that all lie in one tile."""
+    tile, first_lane = divmod(first_row, LANES)
+    similarities, highest = tiles[tile], peaks[tile]
+    for point in range(block.shape[1]):
+        for step in range(len(block)):
+            similarities[point, np.uint32(first_lane + step)] = block[step, point]
+    for step in range(len(block)):
+        for point in range(block.shape[1]):
+            highest[point] = max(highest[point], block[step, point])
+
+
+@kernel
+def serve(
+    tiles: Floats, cached: Floats, cached_rows: Integers, members: Integers, every_prefix: bool
+) -> tuple[Floats, Floats, Points, Floats, Floats]:
+    points = tiles.shape[1]
+    best, second, owners = np.zeros(points), np.zeros(points), np.zeros(points, np.uint32)
+    values, losses = np.zeros(len(members) + 1), np.zeros(len(members))
+    for slot in range(len(members)):
+        row = members[slot]
+        place = row % len(cached)
+        if cached_rows[place] != row:
+            cached_rows[place] = row
+            for point in range(points):
+                cached[place, point] = tiles[row // LANES, point, row % LANES]
+        for point in range(points):
+            similarity = cached[place, point]
+            owners[point] = slot if similarity > best[point] else owners[point]
+            second[point] = max(second[point], min(similarity, best[point]))
+            best[point] = max(best[point], similarity)
+        if every_prefix:
+            values[slot + 1] = best.sum()
+    if len(members):
+        total, owner, loss = 0.0, np.uint32(0), 0.0
+        for point in range(points):  # Neighbours often share an owner, whose sum stays at hand.
+            if owners[point] != owner:
+                losses[owner], owner = loss, owners[point]
+                loss = losses[owner]
+            total, loss = total + best[point], loss + (best[point] - second[point])
+        values[-1], losses[owner] = total, loss
+    return best, second, owners, losses, values
+
+
+@kernel
+def _reached(peaks: Floats, levels: Floats, points: Points) -> int:
+    """Lists the points at which a tile's peak is above the level, without a branch."""
+    count = np.uint64(0)
+    for point in range(len(levels)):
+        points[count] = point
+        count += np.uint64(peaks[point] > levels[point])
+    return int(count)
+
+
+@kernel
+def _lanes(rows: Integers, index: int) -> tuple[np.uint64, np.uint64]:
+    """The range of lanes that the rows from this index on need of their tile.
+
+    It is unsigned, so that loops over it are vectorised, and whole vectors unless for one row.
+    """
+    tile, first = rows[index] // LANES, rows[index] % LANES
+    last = first
+    while index < len(rows) and rows[index] // LANES == tile:
+        first, last = min(first, rows[index] % LANES), max(last, rows[index] % LANES)
+        index += 1
+    if first < last:
+        first, last = first & ~7, last | 7
+    return np.uint64(first), np.uint64(last + 1)
+
+
+@kernel
+def gains(tiles: Floats, peaks: Floats, best: Floats, rows: Integers) -> Floats:
+    gains, sums, summed = np.empty(len(rows)), np.empty(LANES), -1
+    points = np.empty(len(best), np.uint32)
+    for index in range(len(rows)):
+        tile = rows[index] // LANES
+        if tile != summed:
+            summed, similarities = tile, tiles[tile]
+            first, stop = _lanes(rows, index)
+            sums[:] = 0.0
+            for place in range(_reached(peaks[tile], best, points)):
+                point = points[place]
+                high = best[point]
+                for lane in range(first, stop):
+                    sums[lane] += max(similarities[point, lane], high) - high
+        gains[index] = sums[rows[index] % LANES]
+    return gains
+
+
+@kernel
+def swaps(
+    tiles: Floats,
+    peaks: Floats,
+    seen: Floats,
+    tops: Floats,
+    members: Integers,
+    best: Floats,
+    second: Floats,
+    owners: Points,
+    losses: Floats,
+    rows: Integers,
+    removable: Mask,
+    at_least: float,
+) -> tuple[Floats, Integers]:
+    """A long scan skips the tiles that had no swap last time, if nothing near them has changed.
+
+    Args:
+        seen: for two sizes of set, that size and each point's state at the last long scan.
+        tops: for those, each tile's largest gain and largest change; infinite where unknown.
+    """
+    changes, slots = np.zeros(len(rows)), np.full(len(rows), -1, np.int64)
+    weakest = -1
+    for slot in range(len(losses)):
+        if removable[slot] and (weakest < 0 or losses[slot] < losses[weakest]):
+            weakest = slot
+    if weakest < 0:
+        return changes, slots
+    points, levels = np.empty(len(best), np.uint32), np.empty(len(best))
+    for point in range(len(best)):
+        high, low = best[point], second[point]
+        levels[point] = low if removable[owners[point]] else high
+    is_long, which = len(rows) > _LONG_SCAN, 0
+    if is_long:
+        which = _recall(peaks, seen, tops, members, levels, owners, losses, points)
+
+    # By lane: the gain, what comes back of each member's loss, and the cheapest member to lose.
+    gains, regained = np.empty(LANES), np.empty((len(losses), LANES))
+    costs, cheapest = np.empty(LANES), np.zeros(LANES, np.int64)
+    touched, summed, is_hopeless = np.zeros(len(losses), np.bool_), -1, False
+    for index in range(len(rows)):
+        tile = rows[index] // LANES
+        if tile != summed:
+            summed, top_gain, top_change = tile, tops[which, tile, 0], tops[which, tile, 1]
+            is_hopeless = is_long and max(top_change, top_gain - losses[weakest]) < at_least
+            if is_hopeless:
+                continue
+            first, stop = (np.uint64(0), np.uint64(LANES)) if is_long else _lanes(rows, index)
+            # A member that no row comes near costs its whole loss, so only the weakest counts.
+            touched[weakest], similarities = True, tiles[tile]
+            for lane in range(first, stop):
+                gains[lane], costs[lane], regained[weakest, lane] = 0.0, np.inf, 0.0
+            for place in range(_reached(peaks[tile], levels, points)):
+                point = points[place]
+                high, low, owner = best[point], second[point], owners[point]
+                if not touched[owner]:
+                    touched[owner] = True
+                    for lane in range(first, stop):
+                        regained[owner, lane] = 0.0
+                for lane in range(first, stop):
+                    similarity = similarities[point, lane]
+                    gains[lane] += max(similarity, high) - high
+                    regained[owner, lane] += min(max(similarity, low), high) - low
+            for slot in range(len(losses)):
+                if touched[slot] and removable[slot]:
+                    loss = losses[slot]
+                    for lane in range(first, stop):
+                        cost = loss - regained[slot, lane]
+                        cheapest[lane] = slot if cost < costs[lane] else cheapest[lane]
+                        costs[lane] = min(cost, costs[lane])
+                touched[slot] = False
+            if is_long:
+                top_gain, top_change = 0.0, -np.inf
+                for lane in range(first, stop):
+                    top_gain = max(top_gain, gains[lane])
+                    top_change = max(top_change, gains[lane] - costs[lane])
+                tops[which, tile, 0], tops[which, tile, 1] = top_gain, top_change
+        if not is_hopeless:
+            lane = rows[index] % LANES
+            if gains[lane] - costs[lane] >= at_least:
+                changes[index], slots[index] = gains[lane] - costs[lane], cheapest[lane]
+    return changes, slots
+
+
+@kernel
+def _recall(
+    peaks: Floats,
+    seen: Floats,
+    tops: Floats,
+    members: Integers,
+    levels: Floats,
+    owners: Points,
+    losses: Floats,
+    points: Points,
+) -> int:
+    """Which memory serves this set, after forgetting the tiles that reach a changed point."""
+    which = int(seen[0, 3, 0] != 0 and seen[0, 3, 0] != len(members))
+    was, count, lowest = seen[which], 0, np.empty(len(levels))
+    was[3, 0] = len(members)
+    for point in range(len(levels)):
+        owner, level, loss = members[owners[point]], levels[point], losses[owners[point]]
+        points[count], lowest[count] = point, min(level, was[1, point])
+        count += (owner != was[0, point]) | (level != was[1, point]) | (loss < was[2, point])
+        was[0, point], was[1, point], was[2, point] = owner, level, loss
+    for tile in range(len(peaks)):
+        for place in range(count if tops[which, tile, 1] < np.inf else 0):
+            if peaks[tile, points[place]] > lowest[place]:
+                tops[which, tile, 1] = np.inf
+                break
+    return which
+
+
+@kernel
+def add_regains(
+    tiles: Floats,
+    best: Floats,
+    second: Floats,
+    rows: Integers,
+    columns: Integers,
+    weight: float,
+    table: Floats,
+) -> None:
+    """`columns` has that of each reference point's owner, or −1."""
+    for index in range(len(rows)):
+        tile, lane = divmod(rows[index], LANES)
+        for point in range(len(best)):
+            if columns[point] >= 0 and tiles[tile, point, lane] > second[point]:
+                regained = min(tiles[tile, point, lane], best[point]) - second[point]
+                table[index, columns[point]] += weight * regained

@@ -1,0 +1,201 @@
+"""Facility location: f(S) = Σ over reference points u of max(0, max_{x∈S} similarity(x, u))."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from beam_csm.events.columns import Features, Floats, Integers, Mask
+from beam_csm.events.extraction.fields import Problems
+from beam_csm.jit.kernels import kernel
+from beam_csm.objectives.base import Evaluation, Objective, as_rows, require_types
+from beam_csm.objectives.facility_location import bound
+from beam_csm.objectives.facility_location import kernels as kernels
+from beam_csm.objectives.facility_location.reference_warning import ReferenceWarning
+from beam_csm.objectives.recovered_loss import columns_of
+from beam_csm.objectives.vectors import Similarity, wrong_lengths
+
+Service = tuple[Floats, Floats, kernels.Points, Floats, Floats]
+"""As `kernels.serve` returns it."""
+
+_FEWEST_TO_UPDATE = 48
+_CACHED_ROWS = 251
+
+
+class FacilityLocation(Objective):
+    """Features: one vector an event.
+
+    Similarities are stored in tiles of 32 rows, as `tiles[tile, reference point, row in tile]`.
+    A kernel then handles 32 rows in a few vector instructions while each row's sum keeps its
+    order, and skips a reference point if `peaks[tile, point]` shows that no row is close to it.
+    Reading one row is slow in this layout, so members' rows are copied to `cached[row % size]`.
+    """
+
+    may_fail = False
+
+    def __init__(
+        self,
+        reference: Floats,
+        similarity: Similarity,
+        settings: Mapping[str, Any] | None = None,
+        strays: ReferenceWarning | None = None,
+    ) -> None:
+        self._strays = strays
+        self.reference_transposed = np.ascontiguousarray(reference.T)
+        self.similarity = similarity
+        super().__init__(settings)
+
+    def clear(self) -> None:
+        super().clear()
+        self.tiles = np.zeros((0, self.reference_transposed.shape[1], kernels.LANES))
+        self.peaks = np.zeros((0, self.reference_transposed.shape[1]))
+        self.seen, self.tops = np.zeros((2, 4, self.peaks.shape[1])), np.zeros((2, 0, 2))
+        self.cached_rows = np.full(1, -1)
+        self.cached = np.empty((1, self.reference_transposed.shape[1]))
+
+    def refusals(self, features: Features) -> Problems:
+        return wrong_lengths(features[0].lengths, len(self.reference_transposed))
+
+    def append(self, features: Features) -> None:
+        require_types(features, np.float64)
+        if len(features[0].values) != features[0].size * len(self.reference_transposed):
+            raise ValueError("these vectors do not have the length of the reference points")
+        first = len(self)
+        super().append(features)
+        begun, needed = -(-first // kernels.LANES), -(-len(self) // kernels.LANES)
+        self._reserve(needed)
+        self.tiles[max(begun, needed - 1) : needed] = 0.0  # Kernels read the empty lanes too.
+        self.tops[:, first // kernels.LANES :] = np.inf
+        points = features[0].values.reshape(-1, len(self.reference_transposed))
+        for tile_start in range(-(first % kernels.LANES), len(points), kernels.LANES):
+            start = max(tile_start, 0)
+            block = self.similarity.between(
+                points[start : tile_start + kernels.LANES], self.reference_transposed
+            )
+            kernels.store(self.tiles, self.peaks, block, first + start)
+            if self._strays:
+                self._strays.note(block)
+
+    def _reserve(self, needed: int) -> None:
+        held = len(self.tiles)
+        if needed > held:
+            tiles = np.empty((max(needed + needed // 8, 2 * held), *self.tiles.shape[1:]))
+            peaks = np.zeros(tiles.shape[:2])
+            tiles[:held], peaks[:held] = self.tiles, self.peaks
+            self.tiles, self.peaks = tiles, peaks
+            self.tops = np.full((2, len(tiles), 2), np.inf)
+            self.cached_rows = np.full(min(len(tiles) * kernels.LANES, _CACHED_ROWS), -1)
+            self.cached = np.empty((len(self.cached_rows), tiles.shape[1]))
+
+    @property
+    def footprint(self) -> int:
+        return super().footprint + self.tiles.nbytes + self.peaks.nbytes + self.cached.nbytes
+
+    def evaluate(self, members: Iterable[int]) -> "FacilityEvaluation":
+        return FacilityEvaluation(self, members)
+
+    def ceiling(self) -> float:
+        return float(self.peaks.max(axis=0, initial=0.0).sum())
+
+    def surpluses(self, prices: Floats, rows: Integers) -> Floats:
+        """By how much, in all, each row's similarities pass the reference points' prices."""
+        return kernels.gains(self.tiles, self.peaks, prices, rows)
+
+    def upgraded(self, outline: Floats, evicted: Floats) -> Floats:
+        return bound.upgraded(self, outline, evicted)
+
+    def bound(self, k: int, members: tuple[int, ...], evicted: Floats, outline: Floats) -> float:
+        served = self.evaluate(members)
+        priced = bound.bound(served, k, evicted, outline)
+        return min(priced, served.bound_by_gains(k, evicted))
+
+
+class FacilityEvaluation(Evaluation):
+    """Knows each reference point's two highest similarities, and the slot of the highest."""
+
+    objective: FacilityLocation
+
+    def __init__(
+        self, objective: FacilityLocation, members: Iterable[int], served: Service | None = None
+    ) -> None:
+        super().__init__(objective, members)
+        self.best, self.second, self._owners, self._losses, values = served or self._serve(False)
+        self.value = float(values[-1])
+
+    def _changed(self, slot: int, *added: int) -> "FacilityEvaluation":
+        members = self.members_changed(slot, *added)
+        if len(members) < _FEWEST_TO_UPDATE:
+            return FacilityEvaluation(self.objective, members)
+        leaver = self.members[slot] if slot < len(self.members) else -1
+        tables = self.objective.tiles, self.best.copy(), self.second.copy(), self._owners.copy()
+        served = _updated(*tables, as_rows(members), slot, leaver, len(added))
+        return FacilityEvaluation(self.objective, members, served)
+
+    def _serve(self, every_prefix: bool) -> Service:
+        tables = self.objective.tiles, self.objective.cached, self.objective.cached_rows
+        return kernels.serve(*tables, as_rows(self.members), every_prefix)
+
+    def gains(self, rows: Integers) -> Floats:
+        return kernels.gains(self.objective.tiles, self.objective.peaks, self.best, rows)
+
+    def prefix_values(self) -> Floats:
+        return self._serve(True)[-1][1:]
+
+    def losses(self) -> Floats:
+        return self._losses
+
+    def swaps(self, rows: Integers, removable: Mask, at_least: float) -> tuple[Floats, Integers]:
+        return self._swaps(self._losses, rows, removable, at_least)
+
+    def _swaps(
+        self, losses: Floats, rows: Integers, removable: Mask, at_least: float
+    ) -> tuple[Floats, Integers]:
+        objective, own = self.objective, (self.member_rows, self.best, self.second, self._owners)
+        tables = objective.tiles, objective.peaks, objective.seen, objective.tops
+        return kernels.swaps(*tables, *own, losses, rows, removable, at_least)
+
+    def most_gains(self, rows: Integers, costs: Floats) -> Floats:
+        # A swap's change, if the losses were these costs.
+        return self._swaps(costs, rows, costs < np.inf, -np.inf)[0]
+
+    def add_regains(self, rows: Integers, slots: Integers, weight: float, table: Floats) -> None:
+        columns = columns_of(slots, len(self.members))[self._owners]
+        kernels.add_regains(
+            self.objective.tiles, self.best, self.second, rows, columns, weight, table
+        )
+
+    def outline(self, k: int, earlier: Floats, rows: Integers) -> Floats:
+        return bound.widened(self, k, earlier, rows)
+
+
+@kernel
+def _updated(
+    tiles: Floats,
+    best: Floats,
+    second: Floats,
+    owners: kernels.Points,
+    members: Integers,
+    slot: int,
+    leaver: int,
+    added: int,
+) -> Service:
+    """After `leaver`, if not −1, left this slot, and the last `added` of `members` came.
+
+    Only a point that the leaver served first or second has to look at all members again.
+    """
+    lanes, losses = tiles.shape[2], np.zeros(len(members))
+    for point in range(len(best)):
+        first, lost = len(members) - added, 0.0
+        if leaver >= 0:
+            lost = tiles[leaver // lanes, point, leaver % lanes]
+        if lost > 0 and lost >= second[point]:
+            first, best[point], second[point], owners[point] = 0, 0.0, 0.0, 0
+        elif owners[point] > slot:
+            owners[point] -= 1
+        for place in range(first, len(members)):
+            similarity = tiles[members[place] // lanes, point, members[place] % lanes]
+            owners[point] = place if similarity > best[point] else owners[point]
+            second[point] = max(second[point], min(similarity, best[point]))
+            best[point] = max(best[point], similarity)
+        losses[owners[point]] += best[point] - second[point]
+    return best, second, owners, losses, np.full(1, best.sum())

@@ -1,0 +1,1 @@
+"""Feature-based: a set is worth a concave function of its total of each feature."""

@@ -1,0 +1,1 @@
+"""Log-determinant: a set is worth the volume that its vectors span."""

@@ -1,0 +1,148 @@
+"""A sum of objectives with positive weights, which is again monotone and submodular."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_csm.events.columns import Features, Floats, Integers, Mask
+from beam_csm.events.extraction.fields import Problems
+from beam_csm.objectives.base import Evaluation, Objective, as_members, largest
+from beam_csm.objectives.bounds.summaries import joined, parts_of
+from beam_csm.objectives.recovered_loss import swaps_by_regains
+
+
+class Term(NamedTuple):
+    weight: float
+    objective: Objective
+    columns: slice
+
+
+class WeightedSum(Objective):
+    """Features: the columns of all terms, side by side."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = list(terms)
+        self.may_fail = any(term.objective.may_fail for term in terms)
+        self.has_plateaus = all(term.objective.has_plateaus for term in terms)
+        self.bearers = sum(not term.objective.is_additive for term in terms)
+        self.default_candidates = min(term.objective.default_candidates for term in terms)
+        super().__init__({"terms": [[term.weight, term.objective.settings] for term in terms]})
+
+    def clear(self) -> None:
+        super().clear()
+        self.terms = [term._replace(objective=term.objective.empty()) for term in self.terms]
+
+    def check_k(self, k: int, events: int = 0) -> None:
+        for term in self.terms:
+            term.objective.check_k(k, events)
+
+    def refusals(self, features: Features) -> Problems:
+        problems: Problems = {}
+        for term in self.terms:
+            problems = term.objective.refusals(features[term.columns]) | problems
+        return problems
+
+    def append(self, features: Features) -> None:
+        if len(features) != self.terms[-1].columns.stop:
+            raise ValueError("these features were made by another oracle")
+        super().append(features)
+        for term in self.terms:
+            term.objective.append(features[term.columns])
+
+    @property
+    def footprint(self) -> int:
+        return super().footprint + sum(term.objective.footprint for term in self.terms)
+
+    def evaluate(self, members: Iterable[int]) -> "SumEvaluation":
+        rows = as_members(members)
+        return SumEvaluation(self, [term.objective.evaluate(rows) for term in self.terms])
+
+    def ceiling(self) -> float:
+        return sum(term.weight * term.objective.ceiling() for term in self.terms)
+
+    def by_term(self, outline: Floats) -> Iterable[tuple[Term, Floats, Floats]]:
+        """An outline holds each term's own largest singletons and own outline."""
+        parts = parts_of(outline, 2 * len(self.terms))
+        return zip(self.terms, parts[::2], parts[1::2], strict=True)
+
+    def upgraded(self, outline: Floats, evicted: Floats) -> Floats:
+        parts: list[Floats] = []
+        for (weight, objective, _), singletons, own in self.by_term(outline):
+            alone = singletons if len(outline) else evicted / weight
+            parts += alone, objective.upgraded(own, alone)
+        return joined(*parts)
+
+    def bound(self, k: int, members: tuple[int, ...], evicted: Floats, outline: Floats) -> float:
+        by_terms = 0.0
+        for (weight, objective, _), singletons, own in self.by_term(outline):
+            # Without an outline, an evicted event may owe all of its value to any one term.
+            alone = singletons if len(outline) else evicted / weight
+            by_terms += weight * objective.bound(k, members, alone, own)
+        return min(by_terms, super().bound(k, members, evicted, outline))
+
+
+class SumEvaluation(Evaluation):
+    objective: WeightedSum
+
+    def __init__(self, objective: WeightedSum, parts: Sequence[Evaluation]) -> None:
+        super().__init__(objective, parts[0].members)
+        self._parts = parts
+        self.value = self._weigh(lambda part: part.value)
+
+    def _weigh(self, answer: Callable[[Evaluation], Any]) -> Any:
+        total = 0.0
+        for term, part in zip(self.objective.terms, self._parts, strict=True):
+            total = total + term.weight * answer(part)
+        return total
+
+    def gains(self, rows: Integers) -> Floats:
+        gains: Floats = self._weigh(lambda part: part.gains(rows))
+        return gains
+
+    def prefix_values(self) -> Floats:
+        values: Floats = self._weigh(lambda part: part.prefix_values())
+        return values
+
+    def losses(self) -> Floats:
+        return self._losses
+
+    @cached_property
+    def _losses(self) -> Floats:
+        losses: Floats = self._weigh(lambda part: part.losses())
+        return losses
+
+    def most_gains(self, rows: Integers, costs: Floats) -> Floats:
+        """The terms that are not additive bear equal shares of the costs."""
+        most, bearers = np.zeros(len(rows)), self.objective.bearers
+        for (weight, objective, _), part in zip(self.objective.terms, self._parts, strict=True):
+            if objective.is_additive:
+                most += weight * objective.singletons[rows]
+            else:  # A smaller share is merely looser, and cannot overflow.
+                most += weight * part.most_gains(rows, costs * min(1 / bearers / weight, 1e100))
+        return most
+
+    def add_regains(self, rows: Integers, slots: Integers, weight: float, table: Floats) -> None:
+        for term, part in zip(self.objective.terms, self._parts, strict=True):
+            part.add_regains(rows, slots, weight * term.weight, table)
+
+    def swaps(self, rows: Integers, removable: Mask, at_least: float) -> tuple[Floats, Integers]:
+        if self.objective.may_fail:  # That way makes the fewest calls of a user's code.
+            return super().swaps(rows, removable, at_least)
+        return swaps_by_regains(self, rows, removable, at_least)
+
+    def outline(self, k: int, earlier: Floats, rows: Integers) -> Floats:
+        parts: list[Floats] = []
+        for part, (_, alone, own) in zip(self._parts, self.objective.by_term(earlier), strict=True):
+            parts += largest(k, alone, part.objective.singletons[rows]), part.outline(k, own, rows)
+        return joined(*parts)
+
+    def plus(self, row: int) -> "SumEvaluation":
+        return SumEvaluation(self.objective, [part.plus(row) for part in self._parts])
+
+    def minus(self, slot: int) -> "SumEvaluation":
+        return SumEvaluation(self.objective, [part.minus(slot) for part in self._parts])
+
+    def swapped(self, slot: int, row: int) -> "SumEvaluation":
+        return SumEvaluation(self.objective, [part.swapped(slot, row) for part in self._parts])

@@ -1,0 +1,1 @@
+"""Greedy, local improvement, and the thresholds that a swap must pass."""

@@ -1,0 +1,1 @@
+"""Feeds each key its events. Bounded and unbounded inputs share this part."""

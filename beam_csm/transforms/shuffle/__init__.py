@@ -1,0 +1,1 @@
+"""Packs events into parcels, addresses them to their keys, and puts them in order."""

@@ -1,0 +1,1 @@
+"""What a key keeps between calls of a DoFn, and between jobs."""

@@ -1,0 +1,1 @@
+"""The steps and the stateful DoFn that select from an unbounded input."""
