@@ -65,7 +65,7 @@ class LivingStream(Stream):
 
     def _adopt(self, pool: Pool, stored: State | None) -> None:
         super()._adopt(pool, stored)
-        self._algorithm.marks = pool.marks
+        self._algorithm.rule_columns = pool.rule_columns
         rows = self._held.nonzero()[0].tolist()
         self._row_of = dict(zip(pool.ids_of(rows), rows, strict=True))
         self._note_members()
@@ -75,11 +75,11 @@ class LivingStream(Stream):
         self._members, self._value = set(solution.members), solution.value
         self._due = FOREVER
         if self._rules.max_age and solution.members:
-            self._due = int(self._algorithm.marks[as_rows(solution.members), END].min())
+            self._due = int(self._algorithm.rule_columns[as_rows(solution.members), END].min())
 
     def _alive(self) -> Mask:
         if self._rules.max_age:
-            return self._held & (self._algorithm.marks[:, END] > self._clock)
+            return self._held & (self._algorithm.rule_columns[:, END] > self._clock)
         return self._held
 
     def _living(self) -> Integers:
@@ -93,7 +93,7 @@ class LivingStream(Stream):
     def next_expiry(self) -> int:
         if self._members or not self._rules.max_age:
             return self._due
-        ends = np.append(self._algorithm.marks[self._held, END], self._forgone.ends)
+        ends = np.append(self._algorithm.rule_columns[self._held, END], self._forgone.ends)
         return int(ends.max()) if len(ends) else FOREVER
 
     def advance(self, now: int, most_steps: float = math.inf) -> DeltaColumns:
@@ -109,7 +109,7 @@ class LivingStream(Stream):
             due, before = self._due, algorithm.solution
             self._clock = self._now = due
             members = np.sort(as_rows(before.members))
-            row = int(members[algorithm.marks[members, END].argmin()])
+            row = int(members[algorithm.rule_columns[members, END].argmin()])
             try:
                 algorithm.replace(self._alive(), row, None)
             except Exception:  # Whatever a user's function makes of the successors, it leaves.
@@ -144,12 +144,14 @@ class LivingStream(Stream):
     def _take(
         self, chunk: Arrivals, keep_empty: bool, stop_at_refusal: bool
     ) -> tuple[list[Delta], Problems]:
-        marks = self._rules.marks(chunk.features)
-        deltas = self._arrive(chunk.ids[0], int(marks[0, NOW]))
+        rule_columns = self._rules.rule_columns(chunk.features)
+        deltas = self._arrive(chunk.ids[0], int(rule_columns[0, NOW]))
         self._keep_epoch_ahead(self._now)
-        rows, unfit = self._add_rows(chunk, marks)
+        rows, unfit = self._add_rows(chunk, rule_columns)
         algorithm, refused, taken = self._algorithm, Problems(), 0
-        facts = zip(chunk.ids, rows, chunk.times.tolist(), marks[:, :GROUPS].tolist(), strict=True)
+        facts = zip(
+            chunk.ids, rows, chunk.times.tolist(), rule_columns[:, :GROUPS].tolist(), strict=True
+        )
         for index, (name, row, time, (kind, now, end)) in enumerate(facts):
             if refused and stop_at_refusal:
                 break
@@ -189,9 +191,9 @@ class LivingStream(Stream):
             self._now, self._clock = now, max(self._clock, now)
         return deltas
 
-    def _add_rows(self, chunk: Arrivals, marks: Integers) -> tuple[list[int], Problems]:
+    def _add_rows(self, chunk: Arrivals, rule_columns: Integers) -> tuple[list[int], Problems]:
         """Each event's row, or −1 for a delete and for one that does not fit the objective."""
-        indexes, rows = (marks[:, KIND] != DELETE).nonzero()[0], np.full(len(chunk), -1)
+        indexes, rows = (rule_columns[:, KIND] != DELETE).nonzero()[0], np.full(len(chunk), -1)
         scored = chunk if len(indexes) == len(chunk) else chunk.take(indexes)
         refusals = self._pool.refusals(scored.features) if len(scored) else {}
         unfit = {int(indexes[place]): reason for place, reason in refusals.items()}
@@ -202,7 +204,7 @@ class LivingStream(Stream):
             rows[indexes] = len(self._pool) + np.arange(len(scored))
             self._pool.extend(scored, self._arrived + 1 + indexes)
             self._held = np.append(self._held, np.zeros(len(scored), np.bool_))
-            self._algorithm.marks = self._pool.marks
+            self._algorithm.rule_columns = self._pool.rule_columns
             self._pool.objective.singletons  # noqa: B018 (a user's code fails here, if at all)
         return rows.tolist(), unfit
 
@@ -220,20 +222,24 @@ class LivingStream(Stream):
                     f"gone: ids that left by {format_time(versions.horizon)} are forgotten"
                 )
         replaces = kind == DELETE or rules.upsert
-        if old is not None and not replaces and self._algorithm.marks[old, END] > self._clock:
+        if (
+            old is not None
+            and not replaces
+            and self._algorithm.rule_columns[old, END] > self._clock
+        ):
             features = self._pool.features
             is_repeat = rules.identity(features, old) == rules.identity(features, row)
             return False if is_repeat else changed_id(name)
         return (kind == PIN and is_alive and self._why_not_pinned(row, old)) or True
 
     def _why_not_pinned(self, row: int, old: int | None) -> str | None:
-        marks = self._algorithm.marks
-        others = marks[as_rows(member for member in self._members if member != old)]
+        rule_columns = self._algorithm.rule_columns
+        others = rule_columns[as_rows(member for member in self._members if member != old)]
         pins = others[others[:, KIND] == PIN]
         if len(pins) >= self.options.k:
             return f"it cannot be pinned: all {self.options.k} members are pinned already"
         for column, (field, most) in enumerate(self._rules.caps, GROUPS):
-            if np.count_nonzero(pins[:, column] == marks[row, column]) >= most:
+            if np.count_nonzero(pins[:, column] == rule_columns[row, column]) >= most:
                 name = field_name(field)
                 return f"it cannot be pinned: other pins fill the cap of {most} on its {name!r}"
         return None
@@ -290,11 +296,13 @@ class LivingStream(Stream):
         pool, solution, k = self._pool, self._algorithm.solution, self.options.k
         rows = np.arange(len(pool))
         spare = rows[~solution.is_member(rows)]
-        choose = partial(successors, solution, spare, pool.seqs, pool.marks, self._caps, k)
+        choose = partial(successors, solution, spare, pool.seqs, pool.rule_columns, self._caps, k)
         kept = self._budget.fitting(math.ceil(self._budget.limit / 2), choose, pool.arrivals)
         if len(gone := np.setdiff1d(spare, kept)):
             forgone = self._forgone.alive_at(self._clock)
-            self._forgone = forgone.plus(solution, gone, pool.marks[gone, END], k, self._clock)
+            self._forgone = forgone.plus(
+                solution, gone, pool.rule_columns[gone, END], k, self._clock
+            )
             self._keep_only(np.delete(rows, gone))
 
     def _keep_only(self, rows: Integers) -> None:
@@ -332,7 +340,7 @@ class LivingStream(Stream):
         solution = pool.objective.evaluate(living.searchsorted(members).tolist())
         bound = upper_bound(solution, evicted, k)
         if bound > solution.value and (self._caps or self._rules.pin_when):
-            ruled = ruled_bound(solution, pool.marks, self._caps, evicted.singletons, k)
+            ruled = ruled_bound(solution, pool.rule_columns, self._caps, evicted.singletons, k)
             bound = min(bound, allowing_for_rounding(ruled, solution.value))
         return bound, not evicted.count
 

@@ -19,10 +19,10 @@ _BYTES_PER_ROW = 200
 class Pool:
     """Ids, positions and kept fields by row, beside the objective that holds the features."""
 
-    def __init__(self, objective: Objective, marks_per_event: int = 0) -> None:
-        """With marks, the last column of an event's features is not for the objective."""
+    def __init__(self, objective: Objective, rule_column_count: int = 0) -> None:
+        """With rule_columns, the last column of an event's features is not for the objective."""
         self.objective = objective.empty()
-        self._width, self._marks = marks_per_event, GrowingArray(np.empty(0, np.int64))
+        self._width, self._rule_columns = rule_column_count, GrowingArray(np.empty(0, np.int64))
         self._unnamed = GrowingArray(np.empty(0, np.bool_))
         self.ids: list[str] = []
         # Both catch up with `ids` when they are asked. Few streams ever need the first.
@@ -57,13 +57,13 @@ class Pool:
         return self._seqs.view
 
     @property
-    def marks(self) -> Integers:
-        return self._marks.view.reshape(len(self), self._width)
+    def rule_columns(self) -> Integers:
+        return self._rule_columns.view.reshape(len(self), self._width)
 
     @property
     def features(self) -> Features:
-        marks = (Column.of_matrix(self.marks),) if self._width else ()
-        return self.objective.features + marks
+        rule_columns = (Column.of_matrix(self.rule_columns),) if self._width else ()
+        return self.objective.features + rule_columns
 
     def is_unnamed(self, row: int) -> bool:
         return bool(self._unnamed.view[row])
@@ -83,7 +83,7 @@ class Pool:
         self._unnamed.extend(arrivals.unnamed_mask)
         features = arrivals.features
         if self._width:
-            self._marks.extend(features[-1].values)
+            self._rule_columns.extend(features[-1].values)
         self.objective.append(features[:-1] if self._width else features)
 
     def arrivals(self, rows: Integers) -> Arrivals:

@@ -10,13 +10,13 @@ from beam_csm.objectives.base import Evaluation, sum_of_largest
 
 
 def ruled_bound(
-    solution: Evaluation, marks: Integers, caps: Sequence[int], evicted: Floats, k: int
+    solution: Evaluation, rule_columns: Integers, caps: Sequence[int], evicted: Floats, k: int
 ) -> float:
     """For any S with the pins in it: f(S), plus the largest gains against S that there is room for.
 
     All rows are alive. `evicted` has the values alone of other living events, of any group.
     """
-    rows, is_pin = np.arange(len(marks)), marks[:, KIND] == PIN
+    rows, is_pin = np.arange(len(rule_columns)), rule_columns[:, KIND] == PIN
     if not (room := k - int(is_pin.sum())):
         return solution.value
     bounds = []
@@ -24,7 +24,7 @@ def ruled_bound(
         gains = np.where(is_pin, 0.0, base.gains(rows))
         first_come = np.lexsort((-gains, ~is_pin))
         allowed = [
-            first_come[places_in_groups(marks[first_come, column]) < most]
+            first_come[places_in_groups(rule_columns[first_come, column]) < most]
             for column, most in enumerate(caps, GROUPS)
         ]
         bounds += [base.value + sum_of_largest(room, gains[a], evicted) for a in allowed or [rows]]

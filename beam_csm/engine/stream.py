@@ -23,7 +23,7 @@ from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.screening import screen
 from beam_csm.engine.storage import formats, validation
-from beam_csm.engine.storage.fingerprint import check_terms, migrated, terms
+from beam_csm.engine.storage.fingerprint import check_fingerprint, migrated, terms
 from beam_csm.engine.storage.formats import Saved
 from beam_csm.errors import OptionError, describe
 from beam_csm.events.arrivals import Arrivals
@@ -74,7 +74,7 @@ class Stream:
         rules, objective = self._rules, self._unweighted
         if rules.weighted:
             objective = weighted(objective, self._decay)
-        return Pool(objective, GROUPS + len(rules.caps) if rules.marked else 0)
+        return Pool(objective, GROUPS + len(rules.caps) if rules.has_rule_columns else 0)
 
     def _adopt(self, pool: Pool, stored: State | None) -> None:
         draws = Draws((self.options.seed, self.key, self.window), pool.id_of)
@@ -341,8 +341,8 @@ class Stream:
             [self.seq, self.version, self._spare, len(self._pool), self._evicted.count],
             self._value,
             self._algorithm.export(lambda rows: list(map(int, rows))),
-            self._rules.terms() if self._rules.marked else {},
-            self._export() if self._rules.marked else {},
+            self._rules.fingerprint() if self._rules.has_rule_columns else {},
+            self._export() if self._rules.has_rule_columns else {},
         )
         saved = Saved(head.to_bytes(), self._history(), self._saved_rows is None)
         self._saved_rows = len(self._pool)
@@ -375,12 +375,14 @@ class Stream:
             validation.check_numbers(content)
             stored = formats.Head.from_content(content)
             stream = cls(options, objective, *stored.labels)
-            given = options.rules.terms()
+            given = options.rules.fingerprint()
             names = [*stored.rules, *given]
-            check_terms(*({n: to_json(of.get(n)) for n in names} for of in (stored.rules, given)))
-            check_terms(migrated(stored.terms, options, objective), stream._terms)
+            check_fingerprint(
+                *({n: to_json(of.get(n)) for n in names} for of in (stored.rules, given))
+            )
+            check_fingerprint(migrated(stored.terms, options, objective), stream._terms)
             stream.seq, stream.version, stream._spare, rows, evicted = stored.counters
-            if options.rules.marked:
+            if options.rules.has_rule_columns:
                 chunks = stream._import(stored.progress, chunks, rows)
             stream._value, stream._evicted = stored.value, read_evicted(chunks, evicted)
             pool = formats.read_retained(stream._empty_pool(), chunks, rows)

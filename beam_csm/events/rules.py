@@ -4,7 +4,7 @@ What an event says travels as further columns after the oracle's, so that every 
 oracle and the stream passes it on unread:
 
 - its *weight*, if events are weighted: its relevance and the time that its age counts from;
-- its *marks*: `KIND`, `NOW`, `END` and then its group under each cap.
+- its *rule_columns*: `KIND`, `NOW`, `END` and then its group under each cap.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from beam_csm.events.extraction.times import NO_TIME, format_time, read_times
 from beam_csm.events.extraction.vectors import as_matrix
 
 KIND, NOW, END, GROUPS = range(4)
-"""The columns of marks. NOW moves the stream's clock, and at END the event expires."""
+"""The columns of rule_columns. NOW moves the stream's clock, and at END the event expires."""
 PLAIN, PIN, DELETE = range(3)
 FOREVER = 2**62
 
@@ -73,7 +73,7 @@ class Rules:
         return self.upsert or self.delete_when is not None
 
     @cached_property
-    def marked(self) -> bool:
+    def has_rule_columns(self) -> bool:
         return self.weighted or bool(self.living)
 
     @cached_property
@@ -82,7 +82,7 @@ class Rules:
         faded = _HALF_LIVES_TO_NOTHING * self.half_life if self.half_life else FOREVER
         return min(self.max_age or FOREVER, faded)
 
-    def terms(self) -> dict[str, Any]:
+    def fingerprint(self) -> dict[str, Any]:
         """The rules that shape stored state, as plain values."""
         named = ("relevance", "age_from", "delete_when", "pin_when")
         spans = {"half_life": self.half_life, "max_age": self.max_age}
@@ -112,7 +112,7 @@ class Rules:
             unscored: why the oracle could not score some events, which is no fault in a delete.
         """
         self._check_times(now, problems)
-        if not self.marked:
+        if not self.has_rule_columns:
             problems.update(unscored)
             return arrivals
         deletes, lacking = self.deletes(events, problems), dict(unscored)
@@ -120,7 +120,7 @@ class Rules:
         if self.age_from is not None:
             born = read_times(events, self.age_from, lacking, self.time_format)
         born = np.where(born == NO_TIME, now, np.minimum(born, now))  # None is younger than new.
-        marks = np.column_stack(
+        rule_columns = np.column_stack(
             [
                 np.where(deletes, DELETE, _matching(events, self.pin_when, lacking) * PIN),
                 now,
@@ -133,7 +133,7 @@ class Rules:
             weights = np.column_stack([self._relevances(events, lacking), born])
             features += (Column.of_matrix(weights),)
         problems.update((index, why) for index, why in lacking.items() if not deletes[index])
-        arrivals = replace(arrivals, features=(*features, Column.of_matrix(marks)))
+        arrivals = replace(arrivals, features=(*features, Column.of_matrix(rule_columns)))
         return _with_distinct_positions(arrivals, deletes, problems) if self.living else arrivals
 
     def _check_times(self, now: Integers, problems: Problems) -> None:
@@ -154,24 +154,24 @@ class Rules:
 
     def scored(self, arrivals: Arrivals) -> Arrivals:
         """The events that are no deletes, with the oracle's columns alone."""
-        if not self.marked:
+        if not self.has_rule_columns:
             return arrivals
-        rows = (self.marks(arrivals.features)[:, KIND] != DELETE).nonzero()[0]
+        rows = (self.rule_columns(arrivals.features)[:, KIND] != DELETE).nonzero()[0]
         return replace(arrivals, features=arrivals.features[: -1 - self.weighted]).take(rows)
 
     def identity(self, features: Features, row: int) -> tuple[bytes, ...]:
         """Equal exactly when two events are the same but for their times."""
         parts = list(row_bytes(features, row))
-        if self.marked:
+        if self.has_rule_columns:
             parts[-1] = np.delete(features[-1].row(row), [NOW, END]).tobytes()
         if self.weighted:
             parts[-2] = features[-2].row(row)[:1].tobytes()
         return tuple(parts)
 
     def clocks(self, features: Features) -> Integers:
-        return self.marks(features)[:, NOW]
+        return self.rule_columns(features)[:, NOW]
 
-    def marks(self, features: Features) -> Integers:
+    def rule_columns(self, features: Features) -> Integers:
         """A row for each event."""
         return features[-1].values.reshape(-1, GROUPS + len(self.caps))
 

@@ -241,7 +241,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             "snapshot_interval": settings.snapshot_interval and settings.snapshot_interval / 1000,
             "snapshot_every": settings.snapshot_every,
             **{name: field and field_name(field) for name, field in fields.items()},
-            **{name: str(value) for name, value in settings.rules.terms().items()},
+            **{name: str(value) for name, value in settings.rules.fingerprint().items()},
         }
         return {name: value for name, value in shown.items() if value is not None}
 

@@ -14,8 +14,8 @@ from beam_csm.objectives.base import TOLERANCE, Evaluation, as_rows
 class CapGroups:
     """The members of one solution, by group."""
 
-    def __init__(self, solution: Evaluation, marks: Integers, caps: Integers) -> None:
-        self._solution, self._marks, self._caps = solution, marks, caps
+    def __init__(self, solution: Evaluation, rule_columns: Integers, caps: Integers) -> None:
+        self._solution, self._rule_columns, self._caps = solution, rule_columns, caps
         self._members = as_rows(solution.members)
 
     def split(self, rows: Integers) -> tuple[Integers, Iterator[tuple[Integers, Mask]], Integers]:
@@ -27,19 +27,23 @@ class CapGroups:
         """
         solution = self._solution
         worths = solution.objective.singletons, solution.losses(), TOLERANCE * solution.value
-        kinds, freeing, free = _sort(self._marks, self._caps, self._members, rows, *worths)
+        kinds, freeing, free = _sort(self._rule_columns, self._caps, self._members, rows, *worths)
         alike = ((rows[kinds == kind], freeing[kind]) for kind in range(len(freeing)))
         return free, alike, rows[kinds == _SEVERAL] if len(self._caps) > 1 else rows[:0]
 
     def full_groups(self, row: int) -> Mask:
         """For each of the row's groups that is full, which members are in it."""
-        rivals = (self._marks[self._members, GROUPS:] == self._marks[only(row), GROUPS:]).T
+        rivals = (
+            self._rule_columns[self._members, GROUPS:] == self._rule_columns[only(row), GROUPS:]
+        ).T
         full: Mask = rivals[rivals.sum(axis=1) >= self._caps]
         return full
 
     def room_for(self, row: int) -> list[int]:
         """The cheapest slots to free in the row's full groups; none if pins fill one of them."""
-        costs = np.where(self._marks[self._members, KIND] == PIN, np.inf, self._solution.losses())
+        costs = np.where(
+            self._rule_columns[self._members, KIND] == PIN, np.inf, self._solution.losses()
+        )
         slots: list[int] = []
         for group in self.full_groups(row):
             if not group[slots].any():
@@ -54,7 +58,7 @@ _NEITHER, _SEVERAL = -1, -2
 
 @kernel
 def _sort(
-    marks: Integers,
+    rule_columns: Integers,
     caps: Integers,
     members: Integers,
     rows: Integers,
@@ -66,15 +70,15 @@ def _sort(
     size = len(members)
     groups, removable = np.empty((len(caps), size), np.int64), np.empty(size, np.bool_)
     for slot in range(size):
-        groups[:, slot] = marks[members[slot], GROUPS:]
-        removable[slot] = marks[members[slot], KIND] != PIN
+        groups[:, slot] = rule_columns[members[slot], GROUPS:]
+        removable[slot] = rule_columns[members[slot], KIND] != PIN
     kinds, free = np.full(len(rows), _NEITHER), np.empty(len(rows), np.int64)
     freeing = np.empty((4, size), np.bool_)
     kind_count = free_count = 0
     for index, row in enumerate(rows):
         frees, is_blocked = freeing[kind_count], False
         for cap in range(len(caps)):
-            group, count = marks[row, GROUPS + cap], 0
+            group, count = rule_columns[row, GROUPS + cap], 0
             for slot in range(size):
                 count += groups[cap, slot] == group
             if count >= caps[cap]:

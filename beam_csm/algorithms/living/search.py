@@ -59,7 +59,7 @@ class _Outlook(NamedTuple):
 
 class Living(Algorithm):
     """Attributes:
-    marks: every row's, kept up to date by the stream.
+    rule_columns: every row's, kept up to date by the stream.
     calm_until: no living row improves the solution, and nor will one that arrives before this
         row. It is −1 while a living one may.
     lags: sidesteps are allowed, until none is found.
@@ -71,7 +71,7 @@ class Living(Algorithm):
         super().__init__(objective)
         self.k, self.max_changes, self.caps = k, max_changes, np.array(caps, np.int64)
         self.improver = Improver(k, min_gain)
-        self.marks: Integers = np.empty((0, GROUPS + len(caps)), np.int64)
+        self.rule_columns: Integers = np.empty((0, GROUPS + len(caps)), np.int64)
         self.calm_until, self._outlook = 0, _Outlook(self.solution)
         self.lags = False
 
@@ -93,7 +93,7 @@ class Living(Algorithm):
         if was_member := gone in self.solution.members:
             self.solution = self.solution.minus(self.solution.members.index(gone))
             self.calm_until = -1
-        if new is not None and self.marks[new, KIND] == PIN:
+        if new is not None and self.rule_columns[new, KIND] == PIN:
             self.solution = self._with_pin(self.solution, new)
             budget -= resent or not was_member
         elif new is not None and was_member and self._may_stay(new):
@@ -114,7 +114,7 @@ class Living(Algorithm):
 
     def _afresh(self, rows: Integers) -> Evaluation:
         """Greedy, from the pins and under the caps."""
-        fresh = self.objective.evaluate(rows[self.marks[rows, KIND] == PIN].tolist())
+        fresh = self.objective.evaluate(rows[self.rule_columns[rows, KIND] == PIN].tolist())
         if not len(self.caps):
             return greedy(fresh, rows, self.k)
         for size in range(len(fresh.members), self.k):
@@ -244,10 +244,10 @@ class Living(Algorithm):
             CapGroups,  # Here, since `plan` must not wait for numba.
         )
 
-        return CapGroups(solution, self.marks, self.caps)
+        return CapGroups(solution, self.rule_columns, self.caps)
 
     def _removable(self, solution: Evaluation) -> Mask:
-        removable: Mask = self.marks[as_rows(solution.members), KIND] != PIN
+        removable: Mask = self.rule_columns[as_rows(solution.members), KIND] != PIN
         return removable
 
     def export(self, rows: Rows) -> dict[str, Any]:

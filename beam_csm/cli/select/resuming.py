@@ -13,7 +13,7 @@ from apache_beam.transforms.window import GlobalWindows, WindowFn
 
 from beam_csm.cli import terminal
 from beam_csm.engine.options import Options
-from beam_csm.engine.storage.fingerprint import check_terms
+from beam_csm.engine.storage.fingerprint import check_fingerprint
 from beam_csm.errors import OptionError, StateError
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.columns import Column
@@ -120,7 +120,7 @@ class Handover:
         args, windowing = self._args, Windowing(window or GlobalWindows())
         layout = layout_of(Settings(args.key), Labels(args.id, args.time, None), windowing)
         with self._refusing():
-            check_terms(dict(self._manifest.layout), layout)
+            check_fingerprint(dict(self._manifest.layout), layout)
             if saved := self._example:
                 opened = saved.opened()
                 sample = tuple(map(Column.from_wire, opened.progress.sample or ()))

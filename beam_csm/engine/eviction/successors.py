@@ -25,20 +25,22 @@ def successors(
     solution: Evaluation,
     rows: Integers,
     seqs: Integers,
-    marks: Integers,
+    rule_columns: Integers,
     caps: Sequence[int],
     k: int,
     count: int,
 ) -> Integers:
     """The `count` of these rows that are likeliest to be wanted, now or later."""
-    objective, ends = solution.objective, marks[rows, END]
+    objective, ends = solution.objective, rule_columns[rows, END]
     values = objective.singletons[rows]
     # A power of two, so that cohorts keep their borders from one eviction to the next.
     cohorts = ends >> (int(ends.max() - ends.min()) // COHORTS).bit_length()
     merit = np.lexsort((seqs[rows] * _GOLDEN_RATIO % 1, outclassed_by(values, ends))).argsort()
     ranks, by_value = merit, np.argsort(-values, kind="stable")
     for column, most in enumerate(caps, GROUPS):
-        places = places_in_groups((marks[rows, column] + cohorts)[by_value])[by_value.argsort()]
+        places = places_in_groups((rule_columns[rows, column] + cohorts)[by_value])[
+            by_value.argsort()
+        ]
         ranks = np.minimum(ranks, np.lexsort((merit, places // most)).argsort())
 
     chosen = most_promising(solution, rows, seqs, count // 8, k).tolist()

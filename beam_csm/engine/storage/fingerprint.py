@@ -41,7 +41,7 @@ def migrated(stored: dict[str, str], options: Options, objective: Objective) -> 
     return stored
 
 
-def check_terms(stored: dict[str, str], given: dict[str, str]) -> None:
+def check_fingerprint(stored: dict[str, str], given: dict[str, str]) -> None:
     for name, value in given.items():
         if stored[name] != value:
             raise StateError(

@@ -12,7 +12,7 @@ from apache_beam.pvalue import AsIter, AsSingleton
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows, IntervalWindow
 from apache_beam.utils.timestamp import Timestamp
 
-from beam_csm.engine.storage.fingerprint import check_terms
+from beam_csm.engine.storage.fingerprint import check_fingerprint
 from beam_csm.engine.storage.validation import check_numbers, check_types
 from beam_csm.errors import StateError
 from beam_csm.events.extraction.times import format_time
@@ -157,7 +157,7 @@ def checked(census: _Census, layout: dict[str, str]) -> Manifest:
         cause = "is that of several runs" if manifests else "is empty or cut short"
         raise StateError(f"the state to resume {cause}")
     manifest = Manifest.from_bytes(manifests[0])
-    check_terms(dict(manifest.layout), layout)
+    check_fingerprint(dict(manifest.layout), layout)
     if count != manifest.selections:
         raise StateError(
             f"the state to resume has {count:,} selections, but {manifest.selections:,} were saved"

@@ -27,7 +27,7 @@ def select(
     settings, windowing, pipeline = work.settings, parcels.windowing, parcels.pipeline
     rejected: list[Any] = []
     flink.keep_watermark_behind_events(pipeline)
-    is_new = settings.groups or settings.rules.marked or state is not None
+    is_new = settings.groups or settings.rules.has_rule_columns or state is not None
     with unnumbered(pipeline) if is_new else nullcontext():
         if state is not None:
             parcels, rejected = backfill.with_state(parcels, state, layout, settings)

@@ -11,7 +11,7 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_csm.engine.living_stream import stream_class
-from beam_csm.engine.storage.fingerprint import check_terms
+from beam_csm.engine.storage.fingerprint import check_fingerprint
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.extraction.fields import field_name
 from beam_csm.events.values.serialization import to_json
@@ -75,5 +75,5 @@ class CheckFn(beam.DoFn):
             stored.write(FORMAT.seal([self._layout, head, history]))
             return
         with FORMAT.opened(data) as (layout, head, history):
-            check_terms(layout, self._layout)
+            check_fingerprint(layout, self._layout)
             kind.load(options, objective, head, history)
