@@ -12,19 +12,17 @@ the floor up. Good prices rise as a steady stream grows, but fall if it drifts.
 """
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from beam_csm.events.columns import Floats, Integers, offsets_of
+from beam_csm.events.columns import Features, Floats, Integers, offsets_of
 from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import largest
 from beam_csm.objectives.bounds import boxes, prices
 from beam_csm.objectives.bounds.boxes import Boxes
 from beam_csm.objectives.bounds.summaries import is_due, joined, parts_of
-
-if TYPE_CHECKING:
-    from beam_csm.objectives.facility_location.objective import FacilityEvaluation, FacilityLocation
+from beam_csm.objectives.vectors import Similarity
 
 # Good prices are seldom far below the second-best member's similarity. Entries under this share
 # of it, which are most of them, are left out of the search.
@@ -37,6 +35,33 @@ _CELLS_AT_ONCE = 2**16
 
 Entries = tuple[Integers, Integers, Floats]
 """For some rows: the number of entries of each, and the entries' points and similarities."""
+
+
+class _Objective(Protocol):
+    """What the bound reads of `FacilityLocation`."""
+
+    reference_transposed: Floats
+    similarity: Similarity
+    tiles: Floats
+    peaks: Floats
+
+    @property
+    def features(self) -> Features: ...
+
+    def __len__(self) -> int: ...
+
+    def surpluses(self, prices: Floats, rows: Integers) -> Floats: ...
+
+
+class _Evaluation(Protocol):
+    """The members' value, and their two highest similarities to each reference point."""
+
+    value: float
+    best: Floats
+    second: Floats
+
+    @property
+    def objective(self) -> _Objective: ...
 
 
 class Floor(NamedTuple):
@@ -86,7 +111,7 @@ class Outline(NamedTuple):
         return joined(self.peaks, boxed, joined(*self.floor) if self.floor else ())
 
 
-def upgraded(objective: "FacilityLocation", outline: Floats, evicted: Floats) -> Floats:
+def upgraded(objective: _Objective, outline: Floats, evicted: Floats) -> Floats:
     """Version 1 had boxes as [lows or highs, box, axis], some of them empty, or else nothing."""
     blank = Outline.read(np.empty(0), objective.reference_transposed)
     boxed = None
@@ -97,7 +122,7 @@ def upgraded(objective: "FacilityLocation", outline: Floats, evicted: Floats) ->
     return Outline(np.ones(len(blank.peaks)), boxed, floor).flat()
 
 
-def widened(served: "FacilityEvaluation", k: int, earlier: Floats, rows: Integers) -> Floats:
+def widened(served: _Evaluation, k: int, earlier: Floats, rows: Integers) -> Floats:
     """The outline, once these rows are evicted too."""
     objective = served.objective
     peaks, boxed, floor = Outline.read(earlier, objective.reference_transposed)
@@ -117,9 +142,7 @@ def widened(served: "FacilityEvaluation", k: int, earlier: Floats, rows: Integer
     return Outline(peaks, boxed, floor).flat()
 
 
-def _plus(
-    objective: "FacilityLocation", k: int, floor: Floor, rows: Integers, points: Floats
-) -> Floor:
+def _plus(objective: _Objective, k: int, floor: Floor, rows: Integers, points: Floats) -> Floor:
     reserve = np.vstack([floor.reserve, points])
     surpluses = np.append(floor.surpluses, objective.surpluses(floor.prices, rows))
     size = int(min(_RESERVE_SHARE * len(objective), _MOST_RESERVED_NUMBERS / points.shape[1]))
@@ -128,14 +151,14 @@ def _plus(
     return Floor(floor.evictions, floor.prices, forgotten, reserve[kept], surpluses[kept])
 
 
-def _raised(served: "FacilityEvaluation", k: int, floor: Floor, peaks: Floats) -> Floor:
+def _raised(served: _Evaluation, k: int, floor: Floor, peaks: Floats) -> Floor:
     reserve = list(_of_reserve(served.objective, floor))
     _, found = _search(served, k, reserve, floor.forgotten, floor.prices, peaks, _FLOOR_WORK)
     surpluses = [np.maximum(block - found, 0).sum(axis=1) for block in reserve]
     return floor._replace(prices=found, surpluses=np.concatenate([np.empty(0), *surpluses]))
 
 
-def bound(served: "FacilityEvaluation", k: int, evicted: Floats, outline: Floats) -> float:
+def bound(served: _Evaluation, k: int, evicted: Floats, outline: Floats) -> float:
     objective = served.objective
     peaks = objective.peaks.max(axis=0, initial=0.0)
     least, free = np.inf, np.zeros(len(peaks))
@@ -155,7 +178,7 @@ def bound(served: "FacilityEvaluation", k: int, evicted: Floats, outline: Floats
 
 
 def _search(
-    served: "FacilityEvaluation",
+    served: _Evaluation,
     k: int,
     stand_ins: Iterable[Floats],
     others: Floats,
@@ -174,17 +197,17 @@ def _search(
     return prices.search(*entries, others, lowest, start, peaks, k, served.value, 0.0, work)
 
 
-def _blocks(objective: "FacilityLocation", rows: int) -> Iterator[slice]:
+def _blocks(objective: _Objective, rows: int) -> Iterator[slice]:
     step = max(1, _CELLS_AT_ONCE // objective.reference_transposed.shape[1])
     return (slice(first, first + step) for first in range(0, rows, step))
 
 
-def _of_reserve(objective: "FacilityLocation", floor: Floor) -> Iterator[Floats]:
+def _of_reserve(objective: _Objective, floor: Floor) -> Iterator[Floats]:
     for part in _blocks(objective, len(floor.reserve)):
         yield objective.similarity.between(floor.reserve[part], objective.reference_transposed)
 
 
-def _of_boxes(objective: "FacilityLocation", boxed: Boxes) -> Iterator[Floats]:
+def _of_boxes(objective: _Objective, boxed: Boxes) -> Iterator[Floats]:
     for part in _blocks(objective, len(boxed.table)):
         squares = boxed.least_squared_distances(part, objective.reference_transposed)
         yield objective.similarity.at(squares)

@@ -14,7 +14,7 @@ In more dimensions the members at the first eviction become the *anchor*, a desi
 the k largest variances that it leaves to evicted points.
 """
 
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,9 +24,7 @@ from beam_csm.objectives.bounds import boxes
 from beam_csm.objectives.bounds.boxes import Boxes
 from beam_csm.objectives.bounds.summaries import joined, parts_of
 from beam_csm.objectives.log_det.cholesky import factorise, solve
-
-if TYPE_CHECKING:
-    from beam_csm.objectives.log_det.objective import LogDet
+from beam_csm.objectives.log_det.rows import Rows
 
 _FEWEST_AXES_FOR_AN_ANCHOR, _MOST_ANCHOR_NUMBERS = 4, 2**16
 _WORK = 200_000_000  # multiplications
@@ -58,16 +56,14 @@ class Outline(NamedTuple):
             boxed = anchor = variances = np.empty(0)
         return cls(axes, boxed, anchor.reshape(-1, axes or 1), float(weight.sum()), variances)
 
-    def design(self, objective: "LogDet") -> "_Design":
+    def design(self, objective: Rows) -> "_Design":
         return _Design(objective, self.anchor, np.full(len(self.anchor), self.weight))
 
 
 UNKNOWN = joined(0, (), (), (), ())
 
 
-def widened(
-    objective: "LogDet", k: int, members: Integers, earlier: Floats, rows: Integers
-) -> Floats:
+def widened(objective: Rows, k: int, members: Integers, earlier: Floats, rows: Integers) -> Floats:
     """The outline, once these rows are evicted too."""
     axes, points, is_new = objective.points.shape[1], objective.points[rows], not len(earlier)
     known = Outline.read(earlier, axes)
@@ -88,7 +84,7 @@ def widened(
 
 
 class _Design:
-    def __init__(self, objective: "LogDet", points: Floats, weights: Floats) -> None:
+    def __init__(self, objective: Rows, points: Floats, weights: Floats) -> None:
         self._objective, self._points, self._roots = objective, points, np.sqrt(weights)[:, None]
         self._factor = objective.scaled_similarities(points, points) * self._roots * self._roots.T
         self.value = float(factorise(self._factor, 0)[-1])
@@ -107,14 +103,14 @@ class _Design:
         return self.value + float(min(leading.sum() - own, np.log1p(leading).sum()))
 
 
-def _by_anchor(objective: "LogDet", k: int, known: Outline) -> float:
+def _by_anchor(objective: Rows, k: int, known: Outline) -> float:
     design = known.design(objective)
     own = known.weight * float(design.variances(known.anchor).sum())
     return design.bound(k, own, np.append(design.variances(objective.points), known.variances))
 
 
 def bound(
-    objective: "LogDet", k: int, members: tuple[int, ...], evicted: Floats, outline: Floats
+    objective: Rows, k: int, members: tuple[int, ...], evicted: Floats, outline: Floats
 ) -> float:
     """The least bound of a few designs. The first is the members, and each is more level."""
     known = Outline.read(outline, objective.points.shape[1])
@@ -139,7 +135,7 @@ def bound(
     return least
 
 
-def _events(objective: "LogDet", k: int, stored: Floats) -> tuple[Floats, Floats, Integers]:
+def _events(objective: Rows, k: int, stored: Floats) -> tuple[Floats, Floats, Integers]:
     """The rows and then the boxes' centres; how far φ reaches from each; how often each counts."""
     rows = len(objective)
     if not len(stored):
@@ -162,7 +158,7 @@ def _events(objective: "LogDet", k: int, stored: Floats) -> tuple[Floats, Floats
 
 
 def _levelled(
-    objective: "LogDet", k: int, points: Floats, weights: Floats, variances: Floats
+    objective: Rows, k: int, points: Floats, weights: Floats, variances: Floats
 ) -> Floats:
     """Brings in points of high variance, and moves weight to where the variance is highest."""
     weights = np.where(weights < _LIGHTEST, 0.0, weights)

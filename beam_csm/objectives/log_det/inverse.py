@@ -3,16 +3,12 @@
 Its last digits depend on the way that S came, and on BLAS. `rounded_log_det` rounds them away.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
 from beam_csm.jit.kernels import kernel
+from beam_csm.objectives.log_det.rows import Rows
 from beam_csm.objectives.log_det.solved import Solved
-
-if TYPE_CHECKING:
-    from beam_csm.objectives.log_det.objective import LogDet
 
 LANES = 32
 _LONGEST_LOG = 256
@@ -26,7 +22,7 @@ class Inverse:
     A change is logged, and a tile of rows catches up with the log when it is next asked about.
     """
 
-    def __init__(self, objective: "LogDet", members: Integers) -> None:
+    def __init__(self, objective: Rows, members: Integers) -> None:
         self._objective = objective
         self._start(members)
 
