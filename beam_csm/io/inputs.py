@@ -2,10 +2,10 @@
 
 import codecs
 import dataclasses
-import importlib
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from types import ModuleType
 from typing import Any
 
 from beam_csm import checks
@@ -15,20 +15,15 @@ from beam_csm.events.values.unreadable import PartlyRead, row_of
 from beam_csm.io import files, lakes
 from beam_csm.io.errors import ReadError
 from beam_csm.io.files import PathLike
-from beam_csm.io.formats import detect, json_wrapping, table
+from beam_csm.io.formats import detect
 from beam_csm.io.formats.base import Source, Split
+from beam_csm.io.formats.delimited import reader as delimited
+from beam_csm.io.formats.json import document as json_document
+from beam_csm.io.formats.json import lines as json_lines
+from beam_csm.io.formats.json import wrapping as json_wrapping
 from beam_csm.records import Rejected
 
 _LOGGER = logging.getLogger(__name__)
-
-_READERS = {
-    "jsonl": "json_lines",
-    "json": "json_document",
-    "csv": "table",
-    "tsv": "table",
-    "avro": "avro",
-    "parquet": "parquet",
-}
 
 
 def _holds_events(path: str, format: str | None) -> bool:
@@ -125,9 +120,19 @@ def list_sources(
     ]
 
 
-def _reader(source: Source) -> Any:
-    # On demand, since pyarrow is slow to import.
-    return importlib.import_module(f"beam_csm.io.formats.{_READERS[str(source.format)]}")
+def _reader(source: Source) -> ModuleType:
+    """The module that has `split` and `read` for the source's format."""
+    # The binary formats are imported on demand, since their libraries are slow to import.
+    if source.format == "avro":
+        from beam_csm.io.formats.avro import reader as avro
+
+        return avro
+    if source.format == "parquet":
+        from beam_csm.io.formats.parquet import reader as parquet
+
+        return parquet
+    readers = {"jsonl": json_lines, "json": json_document, "csv": delimited, "tsv": delimited}
+    return readers[str(source.format)]
 
 
 def split_source(source: Source) -> Iterator[Split]:
@@ -147,7 +152,7 @@ def read_split(split: Split) -> Iterator[EventBatch]:
     batches = _reader(split.source).read(split)
     if _may_be_wrapped(split):
         batches = json_wrapping.unwrapped(split.source, batches)
-    partition = {name: table.cell_value(text) for name, text in split.source.partition}
+    partition = {name: delimited.cell_value(text) for name, text in split.source.partition}
     for batch in batches:
         for name, value in partition.items():
             for event in batch.events:

@@ -9,9 +9,10 @@ import fastavro
 
 from beam_csm.errors import OptionError, describe
 from beam_csm.io import json_values
-from beam_csm.io.formats import base, json_lines
-from beam_csm.io.formats.avro_extent import Walker, is_unbounded
+from beam_csm.io.formats import base
+from beam_csm.io.formats.avro.extent import Walker, is_unbounded
 from beam_csm.io.formats.base import OverLimitError, Unreadable
+from beam_csm.io.formats.json import lines as json_lines
 from beam_csm.limits import MAX_RECORD_BYTES, MAX_RECORD_VALUES
 
 Schema: TypeAlias = Mapping[str, Any] | Mapping[int, Mapping[str, Any]]

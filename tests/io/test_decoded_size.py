@@ -11,7 +11,10 @@ import pytest
 
 from beam_csm.events.tables import arrow
 from beam_csm.io import read_events
-from beam_csm.io.formats import avro_codecs, avro_records, base, parquet_plan
+from beam_csm.io.formats import base
+from beam_csm.io.formats.avro import codecs as avro_codecs
+from beam_csm.io.formats.avro import records as avro_records
+from beam_csm.io.formats.parquet import plan as parquet_plan
 from beam_csm.io.read import _map_batch
 from tests.io.samples import as_avro, as_parquet, make_events
 

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from beam_csm.io import ReadError, inputs, read_events
-from beam_csm.io.formats import detect, table
+from beam_csm.io.formats import detect
+from beam_csm.io.formats.delimited import reader as delimited
 from tests.io.samples import FORMATS, Reading, as_jsonl, as_parquet, make_events
 
 EVENTS = make_events(5)
@@ -147,7 +148,7 @@ def as_spark_writes(text):
 
 @pytest.mark.parametrize("plain_rows", [0, 50])
 def test_quotes_escaped_by_backslashes(read, monkeypatch, plain_rows):
-    monkeypatch.setattr(table, "_HEAD_CHARACTERS", 200)
+    monkeypatch.setattr(delimited, "_HEAD_CHARACTERS", 200)
     texts = ["plain"] * plain_rows + TEXTS
     data = "text,n\n" + "".join(f"{as_spark_writes(text)},1\n" for text in texts)
     reading = read("a.csv", data.encode())

@@ -1,1 +1,1 @@
-"""One reader a format. Each has `split(source)` and `read(split)`, and none imports Beam."""
+"""The input formats. Each reader has `split(source)` and `read(split)`, and none imports Beam."""

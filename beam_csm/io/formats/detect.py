@@ -5,8 +5,9 @@ import re
 
 from beam_csm.io import files
 from beam_csm.io.errors import ReadError
-from beam_csm.io.formats import compression, json_lines, text
+from beam_csm.io.formats import compression, text
 from beam_csm.io.formats.base import Source
+from beam_csm.io.formats.json import lines as json_lines
 from beam_csm.limits import MAX_RECORD_BYTES
 
 FORMATS = ("jsonl", "json", "csv", "tsv", "avro", "parquet")

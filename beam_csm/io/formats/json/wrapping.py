@@ -8,8 +8,9 @@ from typing import Any
 
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.values.unreadable import PartlyRead
-from beam_csm.io.formats import base, json_record, text
+from beam_csm.io.formats import base, text
 from beam_csm.io.formats.base import Entry, Source
+from beam_csm.io.formats.json import record as json_record
 from beam_csm.limits import MAX_RECORD_BYTES
 
 _LOGGER = logging.getLogger(__name__)

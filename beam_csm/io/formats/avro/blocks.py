@@ -8,7 +8,7 @@ import fastavro
 from beam_csm.errors import describe
 from beam_csm.io.errors import ReadError
 from beam_csm.io.formats import base
-from beam_csm.io.formats.avro_extent import Walker
+from beam_csm.io.formats.avro.extent import Walker
 from beam_csm.limits import MAX_BLOCK_BYTES, MAX_RECORD_BYTES
 
 _SYNC_BYTES = 16

@@ -11,7 +11,8 @@ import pyarrow.parquet as pq
 
 from beam_csm.events.tables import arrow
 from beam_csm.events.values.unreadable import UnreadableValue
-from beam_csm.io.formats import base, parquet_pages
+from beam_csm.io.formats import base
+from beam_csm.io.formats.parquet.pages import read_pages
 from beam_csm.limits import MAX_BLOCK_BYTES
 
 _DECODED_AT_ONCE = 64 * 2**20
@@ -70,7 +71,7 @@ def _bytes_per_value(stream: BinaryIO, chunk: Any) -> float | None:
     """In the column's densest page; None if a page is over the limit."""
     densest: float = chunk.total_uncompressed_size / max(1, chunk.num_values)
     if chunk.total_uncompressed_size > _DECODED_AT_ONCE:
-        for page in parquet_pages.pages(stream, chunk):
+        for page in read_pages(stream, chunk):
             if page.decoded > max(MAX_BLOCK_BYTES, _PLAIN_EXPANSION * page.stored):
                 return None
             densest = max(densest, page.decoded / page.values if page.values else 0)

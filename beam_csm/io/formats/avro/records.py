@@ -13,7 +13,7 @@ from beam_csm.events.values.serialization import to_json
 from beam_csm.events.values.unreadable import UnreadableValue, row_of
 from beam_csm.io import json_values
 from beam_csm.io.formats import base
-from beam_csm.io.formats.avro_extent import Walker, is_unbounded
+from beam_csm.io.formats.avro.extent import Walker, is_unbounded
 from beam_csm.io.formats.base import Unreadable
 from beam_csm.limits import MAX_RECORD_BYTES
 

@@ -11,8 +11,9 @@ import orjson
 
 from beam_csm.events.batch import EventBatch
 from beam_csm.io import files, json_values
-from beam_csm.io.formats import base, json_record, text
+from beam_csm.io.formats import base, text
 from beam_csm.io.formats.base import Entry, Source, Split
+from beam_csm.io.formats.json import record as json_record
 from beam_csm.limits import MAX_NESTING, MAX_RECORD_BYTES
 
 _JOINT = re.compile(rb"\}[ \t]*(\xef\xbb\xbf)?\{")

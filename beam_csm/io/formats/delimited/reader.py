@@ -13,9 +13,11 @@ from typing import IO, Any
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.values.printed_lists import parse_literal
 from beam_csm.events.values.unreadable import PartlyRead, UnreadableValue
-from beam_csm.io.formats import base, json_lines, table_layout, table_quotes, text
+from beam_csm.io.formats import base, text
 from beam_csm.io.formats.base import Entry, Source, Split, Unreadable
-from beam_csm.io.formats.table_layout import Layout
+from beam_csm.io.formats.delimited import quotes
+from beam_csm.io.formats.delimited.layout import Layout, detect_layout
+from beam_csm.io.formats.json import lines as json_lines
 from beam_csm.limits import MAX_RECORD_BYTES
 
 _HEAD_CHARACTERS = 2**20
@@ -64,16 +66,16 @@ class _Rows:
         ):
             self._taken.append(line)
             self._taken_size += len(line)
-            if self._backslashes is None and table_quotes.ESCAPED in line:
+            if self._backslashes is None and quotes.ESCAPED in line:
                 self._settle_quotes()
-            yield table_quotes.doubled(line, len(self._taken) > 1) if self._backslashes else line
+            yield quotes.doubled(line, len(self._taken) > 1) if self._backslashes else line
 
     def _settle_quotes(self) -> None:
         size = 0
         while size < _HEAD_CHARACTERS and (line := text.read_line(self._stream)):
             self._given_back.append(line)
             size += len(line)
-        self._backslashes = table_quotes.are_escaped("".join([*self._taken, *self._given_back]))
+        self._backslashes = quotes.are_escaped("".join([*self._taken, *self._given_back]))
 
     def _release(self) -> tuple[int, str]:
         first, raw = self.line, "".join(self._taken)
@@ -161,10 +163,10 @@ def read(split: Split) -> Iterator[EventBatch]:
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_RECORD_BYTES))
     with text.open_text(source) as (stream, _):
         head = stream.read(_HEAD_CHARACTERS)
-    backslashes = table_quotes.are_escaped(head) if table_quotes.ESCAPED in head else None
+    backslashes = quotes.are_escaped(head) if quotes.ESCAPED in head else None
     if backslashes:
-        head = table_quotes.doubled(head)
-    layout = table_layout.detect(head, source.name, "\t" if source.format == "tsv" else ",")
+        head = quotes.doubled(head)
+    layout = detect_layout(head, source.name, "\t" if source.format == "tsv" else ",")
     with text.open_text(source) as (stream, content):
         rows = _Rows(stream, layout.separator if layout else ",", backslashes)
         if layout:

@@ -14,9 +14,10 @@ from beam_csm.events.batch import EventBatch
 from beam_csm.events.tables import arrow
 from beam_csm.events.values.unreadable import PartlyReadColumn, UnreadableValue, rows_of
 from beam_csm.io.errors import ReadError
-from beam_csm.io.formats import base, parquet_plan
+from beam_csm.io.formats import base
 from beam_csm.io.formats.base import Entry, Source, Split, Unreadable
 from beam_csm.io.formats.compression import open_content
+from beam_csm.io.formats.parquet import plan as parquet_plan
 from beam_csm.limits import MAX_RECORD_BYTES
 
 _ERRORS = (pa.ArrowException, OSError)

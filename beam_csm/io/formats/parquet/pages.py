@@ -47,7 +47,7 @@ def _struct(stream: BinaryIO, depth: int = 0) -> dict[int, Any]:
     return fields
 
 
-def pages(stream: BinaryIO, chunk: Any) -> Iterator[Page]:
+def read_pages(stream: BinaryIO, chunk: Any) -> Iterator[Page]:
     """Ends early at damage, which is for pyarrow to report."""
     at = min(filter(None, (chunk.dictionary_page_offset, chunk.data_page_offset)), default=0)
     end = at + chunk.total_compressed_size

@@ -9,8 +9,9 @@ from collections.abc import Generator, Iterator
 from typing import IO
 
 from beam_csm.events.batch import EventBatch
-from beam_csm.io.formats import base, json_record, text
+from beam_csm.io.formats import base, text
 from beam_csm.io.formats.base import Entry, Source, Split, Unreadable
+from beam_csm.io.formats.json import record as json_record
 from beam_csm.limits import MAX_RECORD_BYTES
 
 _GAP = re.compile(r"[\s,\ufeff]*")

@@ -9,9 +9,10 @@ import fastavro
 from beam_csm.errors import describe
 from beam_csm.events.batch import EventBatch
 from beam_csm.io.errors import ReadError
-from beam_csm.io.formats import avro_codecs, base
-from beam_csm.io.formats.avro_blocks import Block, read_blocks, read_header
-from beam_csm.io.formats.avro_records import Decoder
+from beam_csm.io.formats import base
+from beam_csm.io.formats.avro import codecs
+from beam_csm.io.formats.avro.blocks import Block, read_blocks, read_header
+from beam_csm.io.formats.avro.records import Decoder
 from beam_csm.io.formats.base import Entry, OverLimitError, Source, Split, Unreadable
 from beam_csm.io.formats.compression import open_content
 
@@ -32,7 +33,7 @@ def split(source: Source) -> Iterator[Split]:
 
 def _entries(header: bytes, blocks: Iterator[Block], split: Split) -> Iterator[Entry]:
     container, position = fastavro.reader(io.BytesIO(header)), split.position
-    if container.codec not in avro_codecs.CODECS:
+    if container.codec not in codecs.CODECS:
         raise ReadError(f"{split.source.name}: its Avro codec {container.codec!r} is not known")
     decoder = Decoder(container.metadata["avro.schema"])
     for block in blocks:
@@ -44,7 +45,7 @@ def _entries(header: bytes, blocks: Iterator[Block], split: Split) -> Iterator[E
             continue
         stop = position + block.records
         try:
-            content = avro_codecs.unpack(container.codec, block.packed)
+            content = codecs.unpack(container.codec, block.packed)
             for events, size in decoder.records(content, block.records):
                 yield from map(Entry, events, count(position), repeat(size // len(events)))
                 position += len(events)

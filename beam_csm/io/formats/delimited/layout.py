@@ -80,7 +80,7 @@ def _header(rows: list[_Row]) -> _Row:
     return rows[0]
 
 
-def detect(head: str, file_name: str, preferred_separator: str) -> Layout | None:
+def detect_layout(head: str, file_name: str, preferred_separator: str) -> Layout | None:
     """None for a file with no rows."""
     separator = _separator(head, preferred_separator)
     if not (rows := _rows(head, separator)):

@@ -1,0 +1,1 @@
+"""Delimited text, that is, CSV and TSV."""
