@@ -1,12 +1,25 @@
 """One check, and one wording, for each kind of option. Each returns the value in its plain form."""
 
+import datetime as dt
 import math
 import numbers
 import re
 from collections.abc import Collection
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 from beam_csm.errors import OptionError
+
+MICROS_PER_UNIT = {
+    "seconds": Decimal(10**6),
+    "milliseconds": Decimal(10**3),
+    "microseconds": Decimal(1),
+    "nanoseconds": Decimal("0.001"),
+    "days": Decimal(86_400 * 10**6),
+    "excel": Decimal(86_400 * 10**6),
+}
+"""The units that `time_format` can name."""
 
 _LARGEST_INTEGER = 2**63 - 1
 _LONGEST_SECONDS = 1e11
@@ -42,6 +55,19 @@ def field(name: str, value: Any) -> Any:
     if not (callable(value) or (isinstance(value, str) and value)):
         raise OptionError(f"{name} must be a field's name or a function, not {value!r}")
     return value
+
+
+def time_format(name: str, value: Any) -> str:
+    if isinstance(value, str) and value in MICROS_PER_UNIT:
+        return value
+    if isinstance(value, str) and "%" in value:
+        with suppress(ValueError, re.error):
+            dt.datetime.strptime(dt.datetime(1970, 1, 1, tzinfo=dt.UTC).strftime(value), value)
+            return value
+    raise OptionError(
+        f"{name} must be a strptime format such as '%d/%m/%Y %H:%M', or one of "
+        f"{', '.join(MICROS_PER_UNIT)}; not {value!r}"
+    )
 
 
 def seconds_in(text: str) -> float | None:

@@ -20,15 +20,20 @@ _Span: TypeAlias = float | str | dt.timedelta
 
 
 class Option(NamedTuple):
-    """Attributes:
-    metavar: what follows the flag on the command line; empty for a switch.
-    check: from the option's name and a value other than the default, to its plain form.
+    """The declaration of one option.
+
+    Attributes:
+        metavar: what follows the flag on the command line. It is empty for a switch.
+        check: takes the option's name and a value other than the default, and returns that value
+            in its plain form or raises `OptionError`.
+        needs_time: whether every event must have a time once this option is given.
     """
 
     metavar: str
     help: str
     check: Callable[[str, Any], Any] = lambda name, value: value
     default: Any = None
+    needs_time: bool = False
 
 
 def _switch(help: str) -> Option:
@@ -46,13 +51,6 @@ def _caps(name: str, value: Any) -> dict[_Field, int] | None:
         checks.field("a field of caps", field): checks.whole(f"the cap on {field!r}", most)
         for field, most in value.items()
     } or None
-
-
-def _time_format(name: str, value: Any) -> Any:
-    from beam_csm.events.extraction.times import check_time_format
-
-    check_time_format(value)
-    return value
 
 
 class AlgorithmOptions(TypedDict, total=False):
@@ -121,10 +119,16 @@ class RuleOptions(TypedDict, total=False):
     ]
     half_life: Annotated[
         _Span | None,
-        Option("SPAN", "an event's weight halves with every such span of age", checks.span),
+        Option(
+            "SPAN",
+            "an event's weight halves with every such span of age",
+            checks.span,
+            needs_time=True,
+        ),
     ]
     max_age: Annotated[
-        _Span | None, Option("SPAN", "an event leaves at this age, such as 7d", checks.span)
+        _Span | None,
+        Option("SPAN", "an event leaves at this age, such as 7d", checks.span, needs_time=True),
     ]
     age_from: Annotated[
         _Field | None,
@@ -132,7 +136,11 @@ class RuleOptions(TypedDict, total=False):
     ]
     until: Annotated[
         str | float | dt.date | None,
-        Option("TIME", "where the clock stops (default: at a bounded input's latest time)"),
+        Option(
+            "TIME",
+            "where the clock stops (default: at a bounded input's latest time)",
+            needs_time=True,
+        ),
     ]
     upsert: Annotated[bool, _switch("a later event replaces the earlier one of its id")]
     delete_when: Annotated[
@@ -158,7 +166,7 @@ class RecordOptions(TypedDict, total=False):
             "FORMAT",
             "how times are written: a strptime format such as '%d/%m/%Y %H:%M', or the unit of "
             "numbers: seconds, milliseconds, microseconds, nanoseconds, days or excel",
-            _time_format,
+            checks.time_format,
         ),
     ]
     keep_empty: Annotated[bool, _switch("write a delta for every event, even an empty one")]
@@ -187,6 +195,7 @@ def declared(group: type) -> dict[str, Option]:
 
 
 OPTIONS = declared(SelectionOptions)
+TIMED_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.needs_time)
 
 
 class UnknownOptionError(OptionError, TypeError):

@@ -22,9 +22,8 @@ from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals, Labels, numbered
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features, Floats, GrowingArray, Integers
-from beam_csm.events.extraction import fields
 from beam_csm.events.extraction.fields import Field, Problems
-from beam_csm.events.intake import admit
+from beam_csm.events.intake import Intake
 from beam_csm.events.tables import adapters
 from beam_csm.events.values.serialization import to_json
 from beam_csm.objectives.base import Objective, as_rows
@@ -85,8 +84,7 @@ def select_rows(
             the row's position.
     """
     table, checked = _indexable(table), Options(k, **options)
-    if checked.rules.timed and time is None:
-        raise OptionError(f"{checked.rules.timed[0]} needs time, the field that dates a row")
+    checked.rules.check_time_field(time, "a row")
     if key is not None:
         checks.field("key", key)
     labels = _RowLabels(
@@ -195,25 +193,17 @@ class _Reader:
                 yield _Group(key, lambda _, parts=parts: parts, end)  # type: ignore[misc]
 
     def _read(self, loud: bool) -> Iterator[tuple[_Rows, Sequence[str | None]]]:
-        start, key = 0, self.key
+        intake, start = Intake(self.labels, self.options.rules, self.key), 0
         for events in adapters.batches(self._events):
-            positions, problems = np.arange(start, start + len(events)), Problems()
+            admitted = intake.extract_and_admit(EventBatch(events), self.oracle.features)
+            if loud:
+                self.reject(np.arange(start, start + len(events)), admitted.problems)
+            arrivals, positions = admitted.arrivals, start + admitted.indexes
             start += len(events)
-            arrivals = admit(
-                EventBatch(events), self.oracle.features, self.labels, self.options.rules, problems
-            )
-            keys: Sequence[str | None] = [None] * len(events)
-            if key is not None:
-                keys = fields.texts(fields.read(events, key, problems), key, problems)
             if self.labels.id is not None:  # Only the stream knows which row of an id it holds.
                 arrivals.kept = [f'{{"row":{position}}}' for position in positions.tolist()]
-            if problems:
-                self.reject(positions, problems if loud else {})
-                good = np.delete(np.arange(len(events)), list(problems))
-                positions, arrivals = positions[good], arrivals.take(good)
-                keys = [keys[index] for index in good.tolist()]
             if len(arrivals):
-                yield _Rows(positions, arrivals), keys
+                yield _Rows(positions, arrivals), admitted.keys or [None] * len(arrivals)
 
     def reject(self, positions: Integers, problems: Problems) -> None:
         for index, reason in sorted(problems.items()):

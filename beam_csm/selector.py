@@ -5,16 +5,14 @@ from collections.abc import Callable, Iterable, Sequence
 from operator import length_hint
 from typing import Any, Protocol, Self, Unpack
 
-import numpy as np
-
 from beam_csm.engine.living_stream import stream_class
 from beam_csm.engine.options import Options
-from beam_csm.errors import InvalidEventError, OptionError, StateError
+from beam_csm.errors import InvalidEventError, StateError
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems, as_text
-from beam_csm.events.intake import admit
+from beam_csm.events.intake import Intake
 from beam_csm.events.tables.adapters import batches
 from beam_csm.events.values.serialization import fields_of, to_json
 from beam_csm.events.wire import Format
@@ -72,14 +70,13 @@ class Selector:
         **options: Unpack[SelectionOptions],
     ) -> None:
         checked = Options(k, **options)
-        self._labels = Labels(id, time, keep, checked.time_format)
+        self._intake = Intake(Labels(id, time, keep, checked.time_format), checked.rules)
         self._oracle = _as_oracle(oracle)
         self._objective = self._oracle.objective()
         labels = (None if label is None else as_text(label) for label in (key, window))
         self._stream = stream_class(checked)(checked, self._objective, *labels)
         self._rules = checked.rules
-        if self._rules.timed and time is None:
-            raise OptionError(f"{self._rules.timed[0]} needs time, the field that dates an event")
+        self._rules.check_time_field(time, "an event")
 
     def add(self, event: Any) -> Delta:
         """Takes one event and returns what it changed, which is usually nothing.
@@ -148,13 +145,10 @@ class Selector:
     ) -> tuple[list[Delta], Problems]:
         if self._stream.key is not None and not self._stream.seq:
             _check_key_is_a_label(self._stream.key, events[0])
-        problems: Problems = {}
-        batch = EventBatch(events)
-        arrivals = admit(batch, self._oracle.features, self._labels, self._rules, problems)
-        good = np.arange(len(events))
-        if problems:
-            good = good[: min(problems)] if stop_at_refusal else np.delete(good, list(problems))
-            arrivals = arrivals.take(good)
+        admitted = self._intake.extract_and_admit(EventBatch(events), self._oracle.features)
+        arrivals, problems = admitted.arrivals, admitted.problems
+        if problems and stop_at_refusal:
+            arrivals = arrivals.between(0, min(problems))
         deltas, refused = self._stream.feed(
             arrivals, keep_empty=keep_empty, stop_at_refusal=stop_at_refusal
         )
@@ -162,9 +156,9 @@ class Selector:
             self._stream.leap = None
             advice = "; if it is right, call advance() first" if self._rules.living else ""
             warnings.warn(leap + advice, stacklevel=3)
-        return list(deltas), problems | {
-            int(good[index]): reason for index, reason in refused.items()
-        }
+        for place, reason in refused.items():
+            problems[int(admitted.indexes[place])] = reason
+        return list(deltas), problems
 
     def snapshot(self) -> Snapshot:
         """The members now, with a bound on the best possible value. It changes no later delta."""

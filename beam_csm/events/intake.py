@@ -1,7 +1,13 @@
-"""From a batch of events to arrivals, for a selection that runs without a pipeline."""
+"""Decides which events of a batch a selection takes, and reduces those to columns.
+
+`Selector`, `select_rows`, the transform and the command's look at its input all come through
+here, so a check made here holds for each of them. There are two stages, because a pipeline runs
+them in different steps: `extract` asks the oracle for features, and `Intake.admit` does the rest.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,55 +15,115 @@ from beam_csm.errors import OptionError, describe
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals, Labels
 from beam_csm.events.batch import EventBatch
-from beam_csm.events.columns import Features
-from beam_csm.events.extraction.fields import Problems
+from beam_csm.events.columns import Features, Integers
+from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.fields import Field, Problems
 from beam_csm.events.rules import Rules
 from beam_csm.events.tables.base import Table
 
 FeaturesFn: TypeAlias = Callable[[Sequence[Any], Problems], Features]
+ClockFn: TypeAlias = Callable[[Integers, Problems], Integers]
+"""From the events' own times to those at which they take effect, both in microseconds.
+
+It may correct the events' own times in place, and may note problems.
+"""
 
 
-def admit(
-    batch: EventBatch, features_fn: FeaturesFn, labels: Labels, rules: Rules, problems: Problems
-) -> Arrivals:
-    """One entry for every event. Those in `problems` hold placeholders."""
-    events, unscored = batch.events, Problems()
-    features = _features(features_fn, events, rules, unscored)
-    arrivals = labels.attach(batch, features, problems)
-    return rules.attach(events, arrivals, arrivals.times, problems, unscored)
+class Admitted(NamedTuple):
+    """The events of a batch that passed every check, and why the others did not.
+
+    Attributes:
+        arrivals: the events that passed, in their order.
+        indexes: where each of them is in the batch.
+        keys: the key of each, or None if the selection has no key field.
+        effective_micros: when each takes effect.
+        problems: the reason for each rejected event, by its index in the batch.
+    """
+
+    arrivals: Arrivals
+    indexes: Integers
+    keys: list[str] | None
+    effective_micros: Integers
+    problems: Problems
 
 
-def _features(
-    features_fn: FeaturesFn, events: Sequence[Any], rules: Rules, problems: Problems
-) -> Features:
-    """The oracle is not shown a delete, unless that would take a table apart into rows."""
-    if rules.delete_when is None or isinstance(events, Table):
-        return _guarded(features_fn, events, problems)
-    indexes, found = (~rules.deletes(events, {})).nonzero()[0], Problems()
-    features = _guarded(features_fn, [events[index] for index in indexes.tolist()], found)
-    problems.update((int(indexes[place]), reason) for place, reason in found.items())
-    return columns.spread(features, indexes, len(events))
+@dataclass(frozen=True)
+class Intake:
+    """What a selection reads from each event, besides the oracle's features."""
+
+    labels: Labels
+    rules: Rules
+    key: Field | None = None
+
+    def extract_and_admit(self, batch: EventBatch, features_fn: FeaturesFn) -> Admitted:
+        """Runs both stages. The oracle is not shown deletes, unless they are rows of a table."""
+        events = batch.events
+        if self.rules.delete_when is None or isinstance(events, Table):
+            return self.admit(batch, *extract(features_fn, events))
+        shown = (~self.rules.deletes(events, {})).nonzero()[0]
+        features, problems = extract(features_fn, [events[index] for index in shown.tolist()])
+        problems = {int(shown[place]): reason for place, reason in problems.items()}
+        return self.admit(batch, columns.spread(features, shown, len(events)), problems)
+
+    def admit(
+        self,
+        batch: EventBatch,
+        features: Features,
+        oracle_problems: Problems,
+        clock: ClockFn | None = None,
+    ) -> Admitted:
+        """Reads each event's id, time, key, kept fields and rule columns, and drops bad events.
+
+        Args:
+            features, oracle_problems: what `extract` gave for this batch.
+            clock: needed only where events do not take effect at their own times.
+        """
+        events, key, problems = batch.events, self.key, Problems()
+        arrivals = self.labels.attach(batch, features, problems)
+        keys = None if key is None else fields.read_texts(events, key, problems)
+        now = arrivals.times if clock is None else clock(arrivals.times, problems)
+        arrivals = self.rules.attach(events, arrivals, now, problems, oracle_problems)
+        indexes = np.arange(len(events))
+        if problems:
+            indexes = np.delete(indexes, list(problems))
+            arrivals, now = arrivals.take(indexes), now[indexes]
+            keys = None if keys is None else [keys[index] for index in indexes.tolist()]
+        return Admitted(arrivals, indexes, keys, now, problems)
 
 
-def _guarded(features_fn: FeaturesFn, events: Sequence[Any], problems: Problems) -> Features:
-    """Finds the events on which a user's `features` raises. If it always does, has no columns."""
+def extract(features_fn: FeaturesFn, events: Sequence[Any]) -> tuple[Features, Problems]:
+    """Returns a row of features for every event, and the reasons why some cannot be scored.
+
+    An event on which a user's `features` raises gets an empty row, and costs no other event its
+    place. There are no columns at all only if `features` raises even when it is given no events.
+    """
+    features, problems = _bisecting(features_fn, events)
+    if problems and not features:
+        # A delete among these events is still taken, so it needs the oracle's columns.
+        features = _empty_rows(_bisecting(features_fn, [])[0], len(events))
+    return features, problems
+
+
+def _bisecting(features_fn: FeaturesFn, events: Sequence[Any]) -> tuple[Features, Problems]:
+    """Halves the events for as long as `features` raises. If it always does, gives no columns."""
+    problems = Problems()
     try:
-        return features_fn(events, problems)
+        return features_fn(events, problems), problems
     except Exception as error:
-        is_the_tables = isinstance(error, OptionError) and isinstance(events, Table)
-        if is_the_tables or isinstance(error, MemoryError):
+        is_about_the_whole_table = isinstance(error, OptionError) and isinstance(events, Table)
+        if is_about_the_whole_table or isinstance(error, MemoryError):
             raise
-        problems.clear()
         if len(events) <= 1:
-            problems.update(
-                dict.fromkeys(range(len(events)), f"the oracle raised {describe(error)}")
-            )
-            return ()
-    parts = {}
-    for index in range(len(events)):
-        found = Problems()
-        if part := _guarded(features_fn, events[index : index + 1], found):
-            parts[index] = part
-        if found:
-            problems[index] = found[0]
-    return columns.spread(columns.concat(parts.values()), np.array([*parts], int), len(events))
+            return (), dict.fromkeys(range(len(events)), f"the oracle raised {describe(error)}")
+    middle = len(events) // 2
+    first, problems = _bisecting(features_fn, events[:middle])
+    second, later_problems = _bisecting(features_fn, events[middle:])
+    problems.update((middle + index, reason) for index, reason in later_problems.items())
+    first = first or _empty_rows(second, middle)
+    second = second or _empty_rows(first, len(events) - middle)
+    return columns.concat([first, second]), problems
+
+
+def _empty_rows(like: Features, count: int) -> Features:
+    none = np.empty(0, np.int64)
+    return columns.spread(columns.take(like, none), none, count)

@@ -21,6 +21,7 @@ from beam_csm.events.extraction import fields
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time, read_times
 from beam_csm.events.extraction.vectors import as_matrix
+from beam_csm.options import TIMED_OPTIONS
 
 KIND, NOW, END, GROUPS = range(4)
 """The columns of rule_columns. NOW moves the stream's clock, and at END the event expires."""
@@ -64,8 +65,12 @@ class Rules:
     @cached_property
     def timed(self) -> list[str]:
         """The options given that need each event's time."""
-        names = ("half_life", "max_age", "until")
-        return [name for name in names if getattr(self, name) is not None]
+        return [name for name in TIMED_OPTIONS if getattr(self, name) is not None]
+
+    def check_time_field(self, time: Field | None, what: str) -> None:
+        """Raises OptionError if an option needs times, where only a field can supply them."""
+        if self.timed and time is None:
+            raise OptionError(f"{self.timed[0]} needs time, the field that dates {what}")
 
     @cached_property
     def revises(self) -> bool:

@@ -1,6 +1,5 @@
 """Turns events into batches of features, since Beam's cost is per element."""
 
-import dataclasses
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,11 +11,10 @@ from apache_beam.coders.typecoders import registry
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_csm.errors import describe
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features
 from beam_csm.events.extraction.fields import Problems
-from beam_csm.events.intake import FeaturesFn
+from beam_csm.events.intake import FeaturesFn, extract
 
 MOST_HELD_EVENTS = 2048
 MOST_HELD_BYTES = 4 * 2**20
@@ -24,10 +22,7 @@ MOST_HELD_BYTES = 4 * 2**20
 
 @dataclass
 class FeatureBatch:
-    """Events and their features. Those in `problems` hold placeholders.
-
-    If the oracle raised, there is one event and there are no features.
-    """
+    """Events and their features. An event that is in `problems` has a placeholder for a row."""
 
     batch: EventBatch
     features: Features
@@ -81,7 +76,7 @@ class _ExtractFn(beam.DoFn):
         window: Any = beam.DoFn.WindowParam,
     ) -> Iterator[Any]:
         if isinstance(element, EventBatch):
-            yield from self._extract(element)
+            yield self._extract(element)
             return
         events, timestamps = self._held.setdefault(window, ([], []))
         events.append(element)
@@ -97,33 +92,12 @@ class _ExtractFn(beam.DoFn):
         for window, (events, timestamps) in held.items():
             # The earliest timestamp, so that the batch holds the watermark for all its events.
             earliest = Timestamp(micros=min(timestamps))
-            for batch in self._extract(EventBatch(events, timestamps=timestamps)):
-                yield WindowedValue(batch, earliest, (window,))
+            batch = self._extract(EventBatch(events, timestamps=timestamps))
+            yield WindowedValue(batch, earliest, (window,))
 
-    def _extract(self, batch: EventBatch) -> Iterator[FeatureBatch]:
-        problems: Problems = {}
-        try:
-            features = self._features_fn(batch.events, problems) if batch.events else ()
-        except MemoryError:
-            raise
-        except Exception as error:
-            if len(batch.events) > 1:
-                for half in _halves(batch):
-                    yield from self._extract(half)
-                return
-            features, problems = (), {0: f"the oracle raised {describe(error)}"}
-        yield FeatureBatch(batch, features, problems)
-
-
-def _halves(batch: EventBatch) -> Iterator[EventBatch]:
-    middle = len(batch.events) // 2
-    for part, rejected in ((slice(middle), batch.rejected), (slice(middle, None), [])):
-        columns = {
-            name: column[part]
-            for name in ("events", "positions", "lines", "timestamps")
-            if (column := getattr(batch, name)) is not None
-        }
-        yield dataclasses.replace(batch, **columns, rejected=rejected)
+    def _extract(self, batch: EventBatch) -> FeatureBatch:
+        features, problems = extract(self._features_fn, batch.events) if batch.events else ((), {})
+        return FeatureBatch(batch, features, problems)
 
 
 def _rough_size(event: Any) -> int:

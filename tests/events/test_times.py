@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from apache_beam.utils.timestamp import Timestamp
 
-from beam_csm import OptionError, Selector, oracles
+from beam_csm import OptionError, Selector, checks, oracles
 from beam_csm.events.extraction.fields import BadValueError
 from beam_csm.events.extraction.times import (
     NO_TIME,
     as_micros,
-    check_time_format,
     format_time,
     read_times,
 )
@@ -144,7 +143,7 @@ def test_a_text_with_several_readings_or_none_names_the_option(text, advice):
     ],
 )
 def test_a_format_or_a_unit_says_how_to_read(value, time_format):
-    check_time_format(time_format)
+    checks.time_format("time_format", time_format)
     times = read_times([{"at": value}] * 64, "at", {}, time_format)
     assert set(times.tolist()) == {SECONDS * 10**6}
 
@@ -162,7 +161,7 @@ def test_what_does_not_fit_the_format_is_refused(value):
 @pytest.mark.parametrize("time_format", ["yyyy-MM-dd", "%Q", "%Y %Y", "%s", "", 5])
 def test_a_format_that_can_read_nothing_fails_at_once(time_format):
     with pytest.raises(OptionError, match="strptime format such as"):
-        check_time_format(time_format)
+        checks.time_format("time_format", time_format)
 
 
 def add_singly(times, **options):

@@ -7,6 +7,7 @@ from beam_csm.cli.flags import option_flags, oracle_flags
 from beam_csm.cli.flags.option_flags import duration
 from beam_csm.cli.select import kafka
 from beam_csm.errors import OptionError
+from beam_csm.options import TIMED_OPTIONS
 
 _MOST_WINDOWS_OF_AN_EVENT = 10_000
 _EPILOG = """\
@@ -134,7 +135,7 @@ def _check(args: argparse.Namespace, from_topic: bool) -> None:
     if from_topic and len(args.inputs) > 1:
         raise OptionError("a Kafka topic must be the only input")
     _check_windows(args)
-    for flag in ("window", "snapshot_interval", "half_life", "max_age", "until"):
+    for flag in ("window", "snapshot_interval", *TIMED_OPTIONS):
         if getattr(args, flag, None) is not None and args.time is None and not from_topic:
             raise OptionError(f"--{flag.replace('_', '-')} needs --time, to date a file's events")
     if hasattr(args, "time_format") and args.time is None and not hasattr(args, "age_from"):

@@ -15,6 +15,7 @@ from beam_csm.events.batch import EventBatch
 from beam_csm.events.extraction import fields
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.extraction.times import NO_TIME, read_times
+from beam_csm.events.intake import Intake
 from beam_csm.events.rules import Rules
 
 _EVENTS_READ_IN_SILENCE = 100_000
@@ -87,16 +88,11 @@ def why_unmet(
 
 
 def _problems(batch: EventBatch, oracle: Any, args: argparse.Namespace, rules: Rules) -> Problems:
-    problems: Problems = {}
-    unscored: Problems = {}
-    # A user's oracle may expect what its own earlier steps make, so only ours are tried.
+    intake = Intake(Labels(args.id, args.time, None, rules.time_format), rules, args.key)
+    # A user's oracle may expect what its own earlier steps make, so only built-in ones are tried.
     if all(term.kind for term in args.terms):
-        oracle.features(batch.events, unscored)
-    if args.key is not None:
-        fields.texts(fields.read(batch.events, args.key, problems), args.key, problems)
-    arrivals = Labels(args.id, args.time, None, rules.time_format).attach(batch, (), problems)
-    rules.attach(batch.events, arrivals, arrivals.times, problems, unscored)
-    return problems
+        return intake.extract_and_admit(batch, oracle.features).problems
+    return intake.admit(batch, (), {}).problems
 
 
 def why_unusable(

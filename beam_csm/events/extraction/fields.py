@@ -190,3 +190,8 @@ def texts(values: list[Any], field: Field, problems: Problems) -> list[str]:
         with suppress(ValueError):  # Python refuses to print thousands of digits.
             return list(map(str, values))
     return convert_each(values, as_text, "", field, problems)
+
+
+def read_texts(events: Sequence[Any], field: Field, problems: Problems) -> list[str]:
+    """Each event's value of a required field, as text."""
+    return texts(read(events, field, problems), field, problems)

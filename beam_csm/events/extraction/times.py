@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_csm.errors import OptionError
+from beam_csm.checks import MICROS_PER_UNIT
 from beam_csm.events.columns import Integers
 from beam_csm.events.extraction import fields
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems, as_number, unexpected
@@ -35,39 +35,16 @@ _LEAST_COMPACT = 19 * 10**12
 _WORTH_A_COLUMN = 64
 _OPTION = "--time-format (time_format=)"
 
-_DAY = 86_400 * 10**6
-UNITS = {
-    "seconds": Decimal(10**6),
-    "milliseconds": Decimal(10**3),
-    "microseconds": Decimal(1),
-    "nanoseconds": Decimal("0.001"),
-    "days": Decimal(_DAY),
-    "excel": Decimal(_DAY),
-}
-"""The microseconds in each unit that `time_format` can name."""
 _EXCEL_DAYS_TO_1970 = 25_569
-
-
-def check_time_format(time_format: object) -> None:
-    if isinstance(time_format, str) and time_format in UNITS:
-        return
-    if isinstance(time_format, str) and "%" in time_format:
-        with suppress(ValueError, re.error):
-            time_text.parse_as(_EPOCH_UTC.strftime(time_format), time_format)
-            return
-    raise OptionError(
-        "time_format must be a strptime format such as '%d/%m/%Y %H:%M', or one of "
-        f"{', '.join(UNITS)}; not {time_format!r}"
-    )
 
 
 def _from_number(value: Any, unit: str | None) -> int:
     size = abs(as_number(value))
     exact = int(value) if isinstance(value, numbers.Integral) else Decimal(str(value))
     if unit == "excel":  # Its fractions of a day are good to about a millisecond.
-        return round((exact - _EXCEL_DAYS_TO_1970) * UNITS[unit] / 1000) * 1000
+        return round((exact - _EXCEL_DAYS_TO_1970) * MICROS_PER_UNIT[unit] / 1000) * 1000
     if unit is not None:
-        return math.floor(exact * UNITS[unit])
+        return math.floor(exact * MICROS_PER_UNIT[unit])
     if size >= _LEAST_COMPACT and (found := _COMPACT.fullmatch(str(value))):
         with suppress(ValueError):
             return _from_datetime(dt.datetime.fromisoformat("{}T{}.{}".format(*found.groups("0"))))
@@ -114,9 +91,9 @@ def as_micros(value: Any, time_format: str | None = None) -> int:
     """Reads a text (UTC if it has no zone), a date or datetime, a Beam Timestamp, or a number.
 
     Args:
-        time_format: a `strptime` format, or one of `UNITS` for numbers.
+        time_format: a `strptime` format, or one of `MICROS_PER_UNIT` for numbers.
     """
-    if time_format is not None and time_format not in UNITS and _is_written(value):
+    if time_format is not None and time_format not in MICROS_PER_UNIT and _is_written(value):
         micros = _from_format(fields.as_text(value).strip(), time_format)
     elif isinstance(value, str):
         micros = _from_text(value.strip(), time_format)
