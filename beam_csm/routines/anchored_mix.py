@@ -1,10 +1,10 @@
-"""The best lottery over a chain of sets G_0 ⊂ G_1 ⊂ …, for Anchored-Greedy.
+"""Anchored-Greedy's best distribution over draws from greedy's chain of sets G_0 ⊂ G_1 ⊂ ….
 
 Let P be the best value of κ candidates together with the future R, and D_j be κ times the largest
 gain against G_j. Whatever R is, f(G_j ∪ R) is at least f(G_j), and at least P − D_j. A draw that
 keeps G_a and fills up to κ uniformly from G_b is worth at least the chord from G_a to G_b at κ. So
-each draw has lower bounds that are lines in P, and a lottery is α-robust if the mean of its lines
-has slope α and an intercept of at least 0.
+each draw has lower bounds that are lines in P, and a distribution is α-robust if the mean of its
+lines has slope α and an intercept of at least 0.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,9 @@ _ROUNDING = 1e-12
 
 
 class Line(NamedTuple):
-    """Keeping G_`kept` and filling from G_`reach` is worth `slope` · P + `intercept` or more.
+    """A lower bound on the value of one draw, as a line in P.
+
+    Keeping G_`kept` and filling up from G_`reach` is worth at least `slope` · P + `intercept`.
 
     Attributes:
         rests_on: each j whose D_j is part of the intercept.
@@ -29,12 +31,15 @@ class Line(NamedTuple):
     intercept: float
     rests_on: tuple[int, ...] = ()
 
-    def at(self, best: float) -> float:
-        return self.slope * best + self.intercept
+    def at(self, optimum: float) -> float:
+        return self.slope * optimum + self.intercept
 
 
 class Mix(NamedTuple):
-    """`steep` with this chance and else `flat`, which is worth α · P + `spare` or more."""
+    """Draws by `steep` with probability `chance`, and otherwise by `flat`.
+
+    Its expected value is at least α · P + `spare`.
+    """
 
     flat: Line
     steep: Line
@@ -43,31 +48,32 @@ class Mix(NamedTuple):
 
 
 def best_mix(values: Floats, deficits: Floats, size: int, alpha: float) -> Mix:
-    """The mix of slope α that has most to spare, given f(G_j) and D_j for j up to κ or beyond.
+    """The mix of slope α with the largest intercept, given f(G_j) and D_j for j up to κ or beyond.
 
-    The highest line at each P makes a convex curve, and the answer is the two lines that meet where
-    its slope passes α. Each round cuts off the corner between the two best so far.
+    The upper envelope of all lines is convex, and the answer is the two lines that meet where its
+    slope passes α. Each round finds the highest line at the crossing of the best two so far, and
+    puts it in place of one of them.
     """
     flat = Line(size, size, 0.0, float(values[size]))
     steep = Line(size, size, 1.0, -float(deficits[size]), (size,))
     while len(values) > size + 1:
-        corner = (flat.intercept - steep.intercept) / (steep.slope - flat.slope)
-        line = _highest_chord(values, deficits, size, corner)
-        if not line.at(corner) > flat.at(corner) + _ROUNDING * abs(corner):
+        crossing = (flat.intercept - steep.intercept) / (steep.slope - flat.slope)
+        line = _highest_chord(values, deficits, size, crossing)
+        if not line.at(crossing) > flat.at(crossing) + _ROUNDING * abs(crossing):
             break
         flat, steep = (line, steep) if line.slope < alpha else (flat, line)
     chance = (alpha - flat.slope) / (steep.slope - flat.slope)
     return Mix(flat, steep, chance, (1 - chance) * flat.intercept + chance * steep.intercept)
 
 
-def _highest_chord(values: Floats, deficits: Floats, size: int, best: float) -> Line:
-    """The highest line at P = `best` with a < κ < b.
+def _highest_chord(values: Floats, deficits: Floats, size: int, optimum: float) -> Line:
+    """The highest line at P = `optimum` with a < κ < b.
 
-    The two ends take turns to move. Once neither can, no point is above the chord.
+    It optimises the ends a and b in turn. Once neither moves, no point is above the chord.
     """
-    slopes = (best - deficits > values).astype(np.float64)
+    slopes = (optimum - deficits > values).astype(np.float64)
     intercepts = np.where(slopes, -deficits, values)
-    heights = slopes * best + intercepts
+    heights = slopes * optimum + intercepts
     below, above = np.arange(size), np.arange(size + 1, len(values))
     b, tried = size + 1, set[int]()
     while b not in tried:

@@ -17,7 +17,7 @@ from beam_csm.routines.base import Draws, Routine, RoutineResult
 class Custom(Routine):
     """Any object with a number `alpha` and `select(objective, candidates, size, rng) -> rows`.
 
-    Nothing is known about why it is robust, so no arrival is folded.
+    Nothing is known about why it is robust, so every later arrival counts as part of the future R.
     """
 
     def __init__(self, routine: Any) -> None:
@@ -41,17 +41,17 @@ class Custom(Routine):
     def solve(
         self, objective: Objective, candidates: Integers, size: int, previous: RoutineResult | None
     ) -> RoutineResult:
-        return _Deferred(self, objective, candidates, size)
+        return _DeferredResult(self, objective, candidates, size)
 
     def restore(
         self, objective: Objective, size: int, rows: Sequence[int], numbers: Sequence[float]
     ) -> RoutineResult:
-        return _Deferred(self, objective, np.empty(0, np.int64), size)
+        return _DeferredResult(self, objective, np.empty(0, np.int64), size)
 
     def select(
         self, objective: Objective, candidates: Integers, size: int, rng: np.random.Generator
     ) -> list[int]:
-        """The user's answer, checked."""
+        """Calls the user's routine, and checks that it gave at most `size` of the candidates."""
         if not len(candidates):
             return []
         answer = self._routine.select(objective, candidates.copy(), size, rng)
@@ -66,8 +66,8 @@ class Custom(Routine):
             raise OptionError(f"{returned} {len(rows)} rows, and may return at most {size}")
         if len(set(rows)) < len(rows):
             raise OptionError(f"{returned} a row twice: {reprlib.repr(rows)}")
-        if strangers := set(rows).difference(candidates.tolist()):
-            raise OptionError(f"{returned} row {min(strangers)}, which is not a candidate")
+        if unknown_rows := set(rows).difference(candidates.tolist()):
+            raise OptionError(f"{returned} row {min(unknown_rows)}, which is not a candidate")
         return rows
 
 
@@ -77,7 +77,7 @@ def _row_number(row: Any) -> int:
     return operator.index(row)
 
 
-class _Deferred(RoutineResult):
+class _DeferredResult(RoutineResult):
     """The user's code may be random throughout, so all of it runs in the draw."""
 
     def __init__(

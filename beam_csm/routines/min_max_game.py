@@ -18,18 +18,19 @@ from scipy.optimize import linprog
 from beam_csm.events.columns import Column, Floats, Integers, Mask
 from beam_csm.objectives.base import Objective, as_rows
 
+# After `Futures.rounds`, the aim moves to the proven α over this many rounds, so the search ends.
 _SETTLING_ROUNDS = 12
 
 
 class Futures(ABC):
-    """The adversary.
+    """The adversary, who picks the future R that is worst for a given distribution over sets.
 
     Attributes:
-        alpha: what some distribution is proven to reach against it.
-        rounds: how long to look for this instance's best α, before settling towards `alpha`.
+        alpha: the ratio that some distribution is proven to reach against it.
+        rounds: how many rounds aim for this instance's best α, before settling towards `alpha`.
         batch: the most scenarios to find in a round.
         values: f of each set, which is the scenario in which nothing arrives.
-        playable: the sets that may be drawn.
+        playable: which sets may be drawn.
     """
 
     alpha: float
@@ -44,7 +45,10 @@ class Futures(ABC):
 
 
 def solve_game(futures: Futures, slack: float) -> tuple[Floats, float]:
-    """A chance for each set, and the share of the optimum that it keeps in every future."""
+    """Returns a probability for each set, and the share of the optimum kept in every future.
+
+    Each round solves the program for the scenarios so far, and then adds some that it violates.
+    """
     scenarios = [futures.values]
     for round_ in count():
         chances = np.zeros(len(futures.values))
@@ -82,7 +86,7 @@ def _best_against(ratios: Floats) -> tuple[Floats, float]:
 
 
 class CoverageFutures(Futures):
-    """Every set of items. Against a target T the worst is known in closed form."""
+    """Futures that cover any set of items. The worst for a target T is known in closed form."""
 
     alpha, rounds, batch = 3 / 4, 40, 24
 
@@ -112,12 +116,12 @@ def _item_groups(objective: Objective, rows: Integers) -> tuple[Mask, Floats]:
     """
     offsets, items, weights = objective.incidence()
     sets = Column(offsets, items).take(rows)
-    owners: dict[int, list[int]] = {}
+    rows_of_item: dict[int, list[int]] = {}
     for place in range(len(rows)):
         for item in sets.row(place).tolist():
-            owners.setdefault(item, []).append(place)
+            rows_of_item.setdefault(item, []).append(place)
     groups: dict[tuple[int, ...], list[float]] = {}
-    for item, places in owners.items():
+    for item, places in rows_of_item.items():
         groups.setdefault(tuple(places), []).append(weights[item])
     ordered = sorted(groups)
     patterns = np.zeros((len(rows), len(ordered)), np.bool_)
@@ -149,20 +153,20 @@ class GeneralFutures(Futures):
         self.playable = np.arange(len(sets)) == self.values.argmax()
 
     def worst(self, chances: Floats, aim: float, slack: float) -> list[Floats]:
-        # A mix of the last two inequalities in which s cancels clears most targets at once.
+        # A mix of the last two inequalities in which s cancels proves most targets safe at once.
         margins = (
             (2 * aim - 1) * (self._overlaps @ chances)
             + (1 - aim) * (chances @ self._unions @ chances)
             - aim * self.values
         )
-        doubtful = np.argsort(margins, kind="stable")[: np.count_nonzero(margins < -slack)]
+        unproven = np.argsort(margins, kind="stable")[: np.count_nonzero(margins < -slack)]
         support = np.flatnonzero(chances)
-        for start in range(0, len(doubtful), self.batch):
-            targets = doubtful[start : start + self.batch]
+        for start in range(0, len(unproven), self.batch):
+            targets = unproven[start : start + self.batch]
             found = [
-                self._extended(target, support, known, lift) / (lift + self.values[target])
-                for target, known, lift in self._worst_for(targets, support, chances, aim)
-                if known @ chances[support] < aim * (lift + self.values[target]) - slack
+                self._extended(target, support, on_support, offset) / (offset + self.values[target])
+                for target, on_support, offset in self._worst_for(targets, support, chances, aim)
+                if on_support @ chances[support] < aim * (offset + self.values[target]) - slack
             ]
             if found:
                 self.playable[targets] = True
@@ -174,27 +178,29 @@ class GeneralFutures(Futures):
     ) -> Iterator[tuple[int, Floats, float]]:
         """Each target, with the h on the support and the s that minimise E h(A) − aim · h(T).
 
-        It is one program with a block for each target, since a call costs more than a block.
+        All targets are blocks of one program, since a call to the solver costs more than a block.
         """
         one, other = np.triu_indices(len(support), 1)
         picks = np.eye(len(support))
         sums = np.vstack([picks, picks[one] + picks[other]])
         block = sparse.csr_array(np.column_stack([-sums, np.ones(len(sums))]))
         pairs = self._unions[support[one], support[other]]
-        floors = [np.append(self._overlaps[target, support], pairs) for target in targets]
+        right_sides = [np.append(self._overlaps[target, support], pairs) for target in targets]
         lowest = np.concatenate([[*self.values[support], 1 - self.values[at]] for at in targets])
         solutions = _minimise(
             np.tile(np.append(chances[support], -aim), len(targets)),
             A_ub=sparse.block_diag([block] * len(targets)),
-            b_ub=-np.concatenate(floors),
+            b_ub=-np.concatenate(right_sides),
             bounds=np.column_stack([lowest, np.full(len(lowest), np.inf)]),
         ).reshape(len(targets), -1)
         return zip(targets.tolist(), solutions[:, :-1], solutions[:, -1], strict=True)
 
-    def _extended(self, target: int, support: Integers, known: Floats, lift: float) -> Floats:
-        """Low values for the sets outside the support that still obey the inequalities."""
-        future = np.maximum(self.values, lift + self._overlaps[target])
-        future = np.maximum(future, (lift + self._unions[:, support] - known).max(axis=1))
-        future[support] = known
-        shortfall = (lift + self._unions - future - future[:, None]).max(axis=1)
+    def _extended(
+        self, target: int, support: Integers, on_support: Floats, offset: float
+    ) -> Floats:
+        """Extends h from the support to all sets, with low values that obey the inequalities."""
+        future = np.maximum(self.values, offset + self._overlaps[target])
+        future = np.maximum(future, (offset + self._unions[:, support] - on_support).max(axis=1))
+        future[support] = on_support
+        shortfall = (offset + self._unions - future - future[:, None]).max(axis=1)
         return np.asarray(future + np.maximum(shortfall, 0.0) / 2)

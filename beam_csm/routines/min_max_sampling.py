@@ -15,12 +15,13 @@ from beam_csm.events.columns import Floats, Integers
 from beam_csm.objectives.base import TOLERANCE, Objective
 from beam_csm.routines.base import Draws, Routine, RoutineResult
 
+# Larger instances are refused, since the time grows exponentially.
 MAX_SIZE = 10
 MAX_EVENTS = 32
 MAX_SETS = 500
 MAX_COVERAGE_SETS = 2000
 SLACK = 1e-5
-"""What the solver's tolerances may cost."""
+"""How much of the guarantee is given up for the solver's tolerances."""
 
 _ALTERNATIVES = (
     "Use local-search, anchored-greedy or, for coverage, concave-rounding, "
@@ -72,27 +73,29 @@ class MinMaxSampling(Routine):
     def restore(
         self, objective: Objective, size: int, rows: Sequence[int], numbers: Sequence[float]
     ) -> RoutineResult:
-        """No arrival is folded and the draw has been made, so nothing needs restoring."""
+        """The draw has been made and all arrivals are held alike, so nothing needs restoring."""
         return Lottery([()], np.ones(1), 0.0)
 
 
 def _undominated(objective: Objective, candidates: Integers, size: int) -> list[int]:
-    """The candidates, less those that add nothing to a single other one. Refuses too many.
+    """The candidates, less those that add nothing to some other one. Raises if too many remain.
 
     If f(x | y) = 0 then x adds nothing to any set that holds y, whatever the future, so a best set
     can have y in its place.
     """
     limit = MAX_COVERAGE_SETS if objective.is_coverage else MAX_SETS
     singletons = objective.singletons[candidates]
-    left = candidates[np.argsort(-singletons, kind="stable")][: np.count_nonzero(singletons > 0)]
+    remaining = candidates[np.argsort(-singletons, kind="stable")][
+        : np.count_nonzero(singletons > 0)
+    ]
     kept: list[int] = []
-    while len(left):
-        kept.append(int(left[0]))
+    while len(remaining):
+        kept.append(int(remaining[0]))
         if len(kept) > MAX_EVENTS or math.comb(len(kept), size) > limit:
             raise OptionError(
                 f"the routine min-max-sampling takes exponential time, and selects {size} from at "
                 f"most {len(kept) - 1} distinct events; there are more. {_ALTERNATIVES}"
             )
         alone = objective.evaluate(kept[-1:])
-        left = left[alone.gains(left) > TOLERANCE * alone.value]
+        remaining = remaining[alone.gains(remaining) > TOLERANCE * alone.value]
     return sorted(kept)

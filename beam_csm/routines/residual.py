@@ -1,4 +1,4 @@
-"""What greedy's residual gain proves about it (Lemma 6.1).
+"""What the largest gain that is left after greedy proves about its solution (Lemma 6.1).
 
 The lemma defines μ by max_x f(x | S) = μ · OPT / k, and gives f(S) ≥ (1 + μ ln μ) · OPT. OPT is
 unknown, but ν = k · max_x f(x | S) / f(S) is not, and μ = ν · f(S) / OPT. So μ is at most ν, and at
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from beam_csm.events.columns import Integers
 from beam_csm.objectives.base import Evaluation
 
-_BISECTIONS = 60
+_BISECTIONS = 60  # This many halvings exhaust the precision of a float.
 
 
 class Residual(NamedTuple):
@@ -23,7 +23,7 @@ class Residual(NamedTuple):
 
 
 def residual(solution: Evaluation, candidates: Integers, size: int) -> Residual:
-    """`solution` is greedy's, of at most `size` of the candidates."""
+    """What the lemma proves of `solution`, which greedy chose from the candidates up to `size`."""
     gain = float(solution.gains(candidates).max(initial=0.0))
     if gain <= 0:
         return Residual(0.0, 0.0, 1.0)

@@ -1,7 +1,7 @@
-"""Evicted points in few dimensions, as a bounded number of bounding boxes.
+"""Evicted points in few dimensions, summarised as a bounded number of bounding boxes.
 
-The points of one cell of a grid share a box. When there are too many boxes, the cells double in
-width along the next axis, so a box never outgrows its cell.
+Space is cut into a grid, and the points in one cell share a box. When there are too many boxes, the
+cells double in width along the next axis and their boxes merge, so a box never outgrows its cell.
 """
 
 from typing import NamedTuple, Self
@@ -13,24 +13,29 @@ from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.bounds.summaries import joined, parts_of
 
 MOST_AXES = 8  # In more dimensions a box is close to everything.
-_FEWEST_BOXES, _MOST_BOXES = 2**MOST_AXES, 4096  # The widest cells still part the signs.
+# The origin is a corner of the grid, so even the widest cells leave a box for each orthant.
+_FEWEST_BOXES, _MOST_BOXES = 2**MOST_AXES, 4096
 _BOXES_PER_ROW = 2
-_FINEST_CELL = 1 / 64  # of the bandwidth
-_MOST_DOUBLINGS = 900  # The finest cell of the least bandwidth then holds every number.
+_FINEST_CELL = 1 / 64  # The cells start at this share of the similarity's bandwidth.
+# After so many on each axis, a cell is wider than any coordinate, even at the least bandwidth.
+_MOST_DOUBLINGS = 900
 
 
 class Boxes(NamedTuple):
-    """Attributes:
-    table: for each box its lows, its highs, and the number of points in it.
-    doublings: how often the cells have doubled, along any axis.
+    """Boxes that together contain every evicted point.
+
+    Attributes:
+        table: a row for each box, with its lower corner, its upper corner and its number of points.
+        doublings: how often the cells have doubled in width, counted over all axes.
     """
 
     table: Floats
     doublings: int
 
     @classmethod
-    def read(cls, outline: Floats, axes: int) -> Self:
-        table, doublings = parts_of(outline, 2)
+    def read(cls, packed: Floats, axes: int) -> Self:
+        """Undoes `flat`."""
+        table, doublings = parts_of(packed, 2)
         boxes = cls(table.reshape(-1, 2 * axes + 1), int(doublings.sum()))
         if not (0 <= boxes.doublings <= _MOST_DOUBLINGS * axes and np.isfinite(table).all()):
             raise ValueError("the boxes of evicted events are out of range")
@@ -52,43 +57,44 @@ class Boxes(NamedTuple):
         return self.table[:, -1]
 
     def plus(self, points: Floats, bandwidth: float | None, retained: int) -> "Boxes":
-        """With these points too, in a number of boxes that goes with that of retained events."""
-        most = min(max(_BOXES_PER_ROW * retained, _FEWEST_BOXES), _MOST_BOXES)
+        """Adds the points, and merges boxes down to a number that is proportional to `retained`."""
+        most_boxes = min(max(_BOXES_PER_ROW * retained, _FEWEST_BOXES), _MOST_BOXES)
         table = np.vstack([self.table, np.c_[points, points, np.ones(len(points))]])
         axes, finest = points.shape[1], _FINEST_CELL * (bandwidth or 1.0)
         for doublings in range(self.doublings, _MOST_DOUBLINGS * axes):
             widths = np.ldexp(finest, (doublings + np.arange(axes)) // axes)
+            # Adding 0 turns −0 into 0, since the cells are compared by their bits.
             cells = np.floor(table[:, :axes] / widths) + 0.0
-            table = _merged(table, cells.view(np.int64))
-            if len(table) <= most:
+            table = _merged_by_cell(table, cells.view(np.int64))
+            if len(table) <= most_boxes:
                 break
         return Boxes(table, doublings)
 
     def least_squared_distances(self, part: slice, others_transposed: Floats) -> Floats:
-        """A row for each of these boxes, and a column for each other point."""
-        return _least_squares(self.table[part], others_transposed)
+        """The squared distances from the boxes in `part` (rows) to the other points (columns)."""
+        return _least_squared_distances(self.table[part], others_transposed)
 
 
 @kernel
-def _merged(table: Floats, cells: Integers) -> Floats:
-    """One box for each cell. Two cells of the same hash share one, which is merely looser."""
+def _merged_by_cell(table: Floats, cells: Integers) -> Floats:
+    """Merges the boxes of each cell. If two cells' hashes collide, their box is merely looser."""
     axes, size = cells.shape[1], 2
     while size < 2 * len(table):
         size *= 2
-    places, hashes = np.full(size, -1), np.empty(len(table), np.uint64)
+    hash_table, hashes = np.full(size, -1), np.empty(len(table), np.uint64)
     merged, count = np.empty_like(table), 0
     for box in range(len(table)):
-        mixed = np.uint64(0)
+        cell_hash = np.uint64(0)
         for axis in range(axes):
-            mixed ^= np.uint64(cells[box, axis])
-            mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-            mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-        place = np.int64(mixed >> np.uint64(32)) & (size - 1)
-        while places[place] >= 0 and hashes[places[place]] != mixed:
-            place = (place + 1) & (size - 1)
-        into = places[place]
+            cell_hash ^= np.uint64(cells[box, axis])
+            cell_hash = (cell_hash ^ (cell_hash >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+            cell_hash = (cell_hash ^ (cell_hash >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+        bucket = np.int64(cell_hash >> np.uint64(32)) & (size - 1)
+        while hash_table[bucket] >= 0 and hashes[hash_table[bucket]] != cell_hash:
+            bucket = (bucket + 1) & (size - 1)
+        into = hash_table[bucket]
         if into < 0:
-            places[place], hashes[count] = count, mixed
+            hash_table[bucket], hashes[count] = count, cell_hash
             for column in range(table.shape[1]):
                 merged[count, column] = table[box, column]
             count += 1
@@ -101,7 +107,7 @@ def _merged(table: Floats, cells: Integers) -> Floats:
 
 
 @kernel
-def _least_squares(table: Floats, others: Floats) -> Floats:
+def _least_squared_distances(table: Floats, others: Floats) -> Floats:
     axes, width = others.shape
     squares = np.zeros((len(table), width))
     for box in range(len(table)):

@@ -1,14 +1,17 @@
-"""Facility location's price bound, and what it remembers of evicted events.
+"""Facility location's price bound (see `bounds.prices`), and its summary of evicted events.
 
-*Boxes*, in few dimensions. An imaginary event that is as close to each reference point as a box is
-serves at least as well as all of the box's events together, so it can stand for them.
+The summary has up to three parts.
 
-*A floor of prices*, in more dimensions. Now and then good prices are found, no lower than the
-floor, and become the floor. The evicted points of highest surplus at the floor are the *reserve*,
-and count in full. Of the others only the k largest surpluses remain, which hold at any prices from
-the floor up. Good prices rise as a steady stream grows, but fall if it drifts.
+*Peaks* are each reference point's highest similarity to any event. Their sum is f of all events.
 
-*Peaks*: each reference point's highest similarity to any event, which give f of all events.
+*Boxes* serve in few dimensions. A box counts as one imaginary event, whose distance to each
+reference point is the box's. That is worth at least as much as all of the box's events together.
+
+A *floor* of prices serves in more dimensions. Now and then we search for good prices no lower than
+the floor, and they become the new floor. The evicted points of highest surplus at the floor are
+kept whole, as the *reserve*. Of the others only the k largest surpluses remain, which are upper
+bounds at any prices from the floor up. Good prices rise as a steady stream grows, but fall if it
+drifts.
 """
 
 from collections.abc import Iterable, Iterator
@@ -26,12 +29,14 @@ from beam_csm.objectives.vectors import Similarity
 
 # Good prices are seldom far below the second-best member's similarity. Entries under this share
 # of it, which are most of them, are left out of the search.
-_LOWEST_PRICE = 0.8
+_LOWEST_PRICE_SHARE = 0.8
 _FEWEST_AXES_FOR_A_FLOOR = 5  # Below this, boxes do as well and cost less.
+# The reserve is limited to this share of the retained rows, and to this many coordinates.
 _RESERVE_SHARE, _MOST_RESERVED_NUMBERS = 0.5, 2**16
 _FLOOR_WORK = prices.WORK // 4
-_DRIFT = 0.005  # of the value
-_CELLS_AT_ONCE = 2**16
+# The floor is raised early if one eviction loosens the bound by this share of the value.
+_DRIFT_SHARE = 0.005
+_SIMILARITIES_AT_ONCE = 2**16
 
 Entries = tuple[Integers, Integers, Floats]
 """For some rows: the number of entries of each, and the entries' points and similarities."""
@@ -64,42 +69,47 @@ class _Evaluation(Protocol):
     def objective(self) -> _Objective: ...
 
 
-class Floor(NamedTuple):
-    """Attributes:
-    forgotten: the k largest surpluses of evicted events outside the reserve, or more.
-    surpluses: those of the reserve.
+class PriceFloor(NamedTuple):
+    """The least price of each reference point, and the evicted events' surpluses at those prices.
+
+    Attributes:
+        evictions: how many evictions there have been.
+        dropped_surpluses: upper bounds on the k largest surpluses outside the reserve.
+        reserve: the evicted points that are kept whole.
+        surpluses: those of the reserve.
     """
 
     evictions: int
     prices: Floats
-    forgotten: Floats
+    dropped_surpluses: Floats
     reserve: Floats
     surpluses: Floats
 
 
-class Outline(NamedTuple):
+class EvictedSummary(NamedTuple):
     peaks: Floats
     boxes: Boxes | None
-    floor: Floor | None
+    floor: PriceFloor | None
 
     @classmethod
-    def read(cls, outline: Floats, reference_transposed: Floats) -> Self:
+    def read(cls, summary: Floats, reference_transposed: Floats) -> Self:
+        """Undoes `flat`. An empty array gives the summary of no events."""
         axes, points = reference_transposed.shape
-        peaks, boxed, floored = parts_of(outline, 3)
-        evictions, lowest, forgotten, reserve, surpluses = parts_of(floored, 5)
-        if not np.isfinite(outline).all():
+        peaks, boxed, packed_floor = parts_of(summary, 3)
+        evictions, lowest, dropped_surpluses, reserve, surpluses = parts_of(packed_floor, 5)
+        if not np.isfinite(summary).all():
             raise ValueError("the outline of evicted events is out of range")
-        floor = Floor(
+        floor = PriceFloor(
             int(evictions.sum()),
             lowest.reshape(points) if len(lowest) else np.zeros(points),
-            forgotten,
+            dropped_surpluses,
             reserve.reshape(len(surpluses), axes),
             surpluses,
         )
-        # What a stream did not keep from its first eviction on would not cover all events.
-        is_new = not len(outline)
+        # A part can only be started at the first eviction, or it would miss some events.
+        is_new = not len(summary)
         has_boxes = len(boxed) or (is_new and axes <= boxes.MOST_AXES)
-        has_floor = len(floored) or (is_new and axes >= _FEWEST_AXES_FOR_A_FLOOR)
+        has_floor = len(packed_floor) or (is_new and axes >= _FEWEST_AXES_FOR_A_FLOOR)
         return cls(
             np.zeros(points) if is_new else peaks.reshape(points),
             Boxes.read(boxed, axes) if has_boxes else None,
@@ -111,21 +121,24 @@ class Outline(NamedTuple):
         return joined(self.peaks, boxed, joined(*self.floor) if self.floor else ())
 
 
-def upgraded(objective: _Objective, outline: Floats, evicted: Floats) -> Floats:
-    """Version 1 had boxes as [lows or highs, box, axis], some of them empty, or else nothing."""
-    blank = Outline.read(np.empty(0), objective.reference_transposed)
+def upgraded(objective: _Objective, summary: Floats, evicted: Floats) -> Floats:
+    """Converts a summary of format version 1 to the current one.
+
+    That version had either nothing, or boxes as [lows or highs, box, axis], some of them empty.
+    """
+    blank = EvictedSummary.read(np.empty(0), objective.reference_transposed)
     boxed = None
-    if len(outline):
-        lows, highs = outline.reshape(2, -1, len(objective.reference_transposed))
+    if len(summary):
+        lows, highs = summary.reshape(2, -1, len(objective.reference_transposed))
         boxed = Boxes(np.c_[lows, highs, np.ones(len(lows))][lows[:, 0] <= highs[:, 0]], 0)
-    floor = blank.floor and blank.floor._replace(forgotten=evicted)
-    return Outline(np.ones(len(blank.peaks)), boxed, floor).flat()
+    floor = blank.floor and blank.floor._replace(dropped_surpluses=evicted)
+    return EvictedSummary(np.ones(len(blank.peaks)), boxed, floor).flat()
 
 
-def widened(served: _Evaluation, k: int, earlier: Floats, rows: Integers) -> Floats:
-    """The outline, once these rows are evicted too."""
-    objective = served.objective
-    peaks, boxed, floor = Outline.read(earlier, objective.reference_transposed)
+def widened(evaluation: _Evaluation, k: int, earlier: Floats, rows: Integers) -> Floats:
+    """The summary `earlier`, extended to cover these rows, which are about to be evicted."""
+    objective = evaluation.objective
+    peaks, boxed, floor = EvictedSummary.read(earlier, objective.reference_transposed)
     if not len(rows):
         return earlier
     points = objective.features[0].values.reshape(len(objective), -1)[rows]
@@ -134,80 +147,111 @@ def widened(served: _Evaluation, k: int, earlier: Floats, rows: Integers) -> Flo
         boxed = boxed.plus(points, objective.similarity.bandwidth, len(objective))
     if floor:
         floor = floor._replace(evictions=floor.evictions + 1)
-        grown = None if is_due(floor.evictions) else _plus(objective, k, floor, rows, points)
+        updated = (
+            None if is_due(floor.evictions) else _with_evicted(objective, k, floor, rows, points)
+        )
         # If the stream drifts, events come where the floor is still low.
-        if not grown or grown.forgotten.sum() > floor.forgotten.sum() + _DRIFT * served.value:
-            grown = _plus(objective, k, _raised(served, k, floor, peaks), rows, points)
-        floor = grown
-    return Outline(peaks, boxed, floor).flat()
+        if (
+            not updated
+            or updated.dropped_surpluses.sum()
+            > floor.dropped_surpluses.sum() + _DRIFT_SHARE * evaluation.value
+        ):
+            updated = _with_evicted(
+                objective, k, _raised(evaluation, k, floor, peaks), rows, points
+            )
+        floor = updated
+    return EvictedSummary(peaks, boxed, floor).flat()
 
 
-def _plus(objective: _Objective, k: int, floor: Floor, rows: Integers, points: Floats) -> Floor:
+def _with_evicted(
+    objective: _Objective, k: int, floor: PriceFloor, rows: Integers, points: Floats
+) -> PriceFloor:
+    """Adds these rows to the reserve, and drops the points of least surplus if it is then full."""
     reserve = np.vstack([floor.reserve, points])
     surpluses = np.append(floor.surpluses, objective.surpluses(floor.prices, rows))
     size = int(min(_RESERVE_SHARE * len(objective), _MOST_RESERVED_NUMBERS / points.shape[1]))
     kept, dropped = np.split(np.argsort(-surpluses, kind="stable"), [size])
-    forgotten = largest(k, floor.forgotten, surpluses[dropped])
-    return Floor(floor.evictions, floor.prices, forgotten, reserve[kept], surpluses[kept])
+    dropped_surpluses = largest(k, floor.dropped_surpluses, surpluses[dropped])
+    return PriceFloor(
+        floor.evictions, floor.prices, dropped_surpluses, reserve[kept], surpluses[kept]
+    )
 
 
-def _raised(served: _Evaluation, k: int, floor: Floor, peaks: Floats) -> Floor:
-    reserve = list(_of_reserve(served.objective, floor))
-    _, found = _search(served, k, reserve, floor.forgotten, floor.prices, peaks, _FLOOR_WORK)
+def _raised(evaluation: _Evaluation, k: int, floor: PriceFloor, peaks: Floats) -> PriceFloor:
+    """The floor, moved up to the best prices that a short search finds."""
+    reserve = list(_reserve_similarities(evaluation.objective, floor))
+    _, found = _search(
+        evaluation, k, reserve, floor.dropped_surpluses, floor.prices, peaks, _FLOOR_WORK
+    )
     surpluses = [np.maximum(block - found, 0).sum(axis=1) for block in reserve]
     return floor._replace(prices=found, surpluses=np.concatenate([np.empty(0), *surpluses]))
 
 
-def bound(served: _Evaluation, k: int, evicted: Floats, outline: Floats) -> float:
-    objective = served.objective
+def bound(evaluation: _Evaluation, k: int, evicted: Floats, summary: Floats) -> float:
+    """An upper bound on f of any k events, retained or evicted.
+
+    `evicted` has the largest singleton values of evicted events.
+    """
+    objective = evaluation.objective
     peaks = objective.peaks.max(axis=0, initial=0.0)
-    least, free = np.inf, np.zeros(len(peaks))
-    ways: list[tuple[Iterable[Floats], Floats, Floats]] = [((), evicted, free)]
-    if len(outline):
-        earlier_peaks, boxed, floor = Outline.read(outline, objective.reference_transposed)
+    least, zero_prices = np.inf, np.zeros(len(peaks))
+    # Each way to account for evicted events has blocks of similarities that stand for some of them,
+    # the surpluses of the rest, and the least prices at which those surpluses hold.
+    accounts: list[tuple[Iterable[Floats], Floats, Floats]] = [((), evicted, zero_prices)]
+    if len(summary):
+        earlier_peaks, boxed, floor = EvictedSummary.read(summary, objective.reference_transposed)
         peaks = np.maximum(peaks, earlier_peaks)
         least = float(peaks.sum())
         if boxed:
-            ways = [(_of_boxes(objective, boxed), np.empty(0), free)]
+            accounts = [(_box_similarities(objective, boxed), np.empty(0), zero_prices)]
         if floor:
-            ways.insert(0, (_of_reserve(objective, floor), floor.forgotten, floor.prices))
-    for stand_ins, others, lowest in ways:
+            accounts.insert(
+                0, (_reserve_similarities(objective, floor), floor.dropped_surpluses, floor.prices)
+            )
+    for evicted_blocks, others, lowest in accounts:
         if lowest.sum() + others.sum() < least:
-            least = min(least, _search(served, k, stand_ins, others, lowest, peaks, prices.WORK)[0])
+            least = min(
+                least, _search(evaluation, k, evicted_blocks, others, lowest, peaks, prices.WORK)[0]
+            )
     return least
 
 
 def _search(
-    served: _Evaluation,
+    evaluation: _Evaluation,
     k: int,
-    stand_ins: Iterable[Floats],
+    evicted_blocks: Iterable[Floats],
     others: Floats,
     floor: Floats,
     peaks: Floats,
     work: int,
 ) -> tuple[float, Floats]:
-    """Over the retained rows, blocks of further rows' similarities, and other surpluses."""
-    lowest = np.maximum(floor, _LOWEST_PRICE * served.second)
-    start = np.maximum(lowest, (served.best + served.second) / 2)
-    parts = [_entries_above(served.objective.tiles, len(served.objective), lowest)]
-    # A block is one tile, with a lane for each row.
-    parts += (_entries_above(block.T[None].copy(), len(block), lowest) for block in stand_ins)
+    """Returns the least bound found with prices from `floor` up, and those prices.
+
+    It covers the retained rows, the further rows whose similarities are in `evicted_blocks`, and
+    events of which only the surpluses `others` are known.
+    """
+    lowest = np.maximum(floor, _LOWEST_PRICE_SHARE * evaluation.second)
+    start = np.maximum(lowest, (evaluation.best + evaluation.second) / 2)
+    parts = [_entries_above(evaluation.objective.tiles, len(evaluation.objective), lowest)]
+    # A transposed block has the layout of one tile of `FacilityLocation.tiles`.
+    parts += (_entries_above(block.T[None].copy(), len(block), lowest) for block in evicted_blocks)
     lengths, points, worths = map(np.concatenate, zip(*parts, strict=True))
     entries = offsets_of(lengths), points, worths
-    return prices.search(*entries, others, lowest, start, peaks, k, served.value, 0.0, work)
+    return prices.search(*entries, others, lowest, start, peaks, k, evaluation.value, 0.0, work)
 
 
 def _blocks(objective: _Objective, rows: int) -> Iterator[slice]:
-    step = max(1, _CELLS_AT_ONCE // objective.reference_transposed.shape[1])
+    step = max(1, _SIMILARITIES_AT_ONCE // objective.reference_transposed.shape[1])
     return (slice(first, first + step) for first in range(0, rows, step))
 
 
-def _of_reserve(objective: _Objective, floor: Floor) -> Iterator[Floats]:
+def _reserve_similarities(objective: _Objective, floor: PriceFloor) -> Iterator[Floats]:
     for part in _blocks(objective, len(floor.reserve)):
         yield objective.similarity.between(floor.reserve[part], objective.reference_transposed)
 
 
-def _of_boxes(objective: _Objective, boxed: Boxes) -> Iterator[Floats]:
+def _box_similarities(objective: _Objective, boxed: Boxes) -> Iterator[Floats]:
+    """In blocks, the highest similarity that a point in each box can have to a reference point."""
     for part in _blocks(objective, len(boxed.table)):
         squares = boxed.least_squared_distances(part, objective.reference_transposed)
         yield objective.similarity.at(squares)
@@ -215,6 +259,7 @@ def _of_boxes(objective: _Objective, boxed: Boxes) -> Iterator[Floats]:
 
 @kernel
 def _entries_above(tiles: Floats, rows: int, lowest: Floats) -> Entries:
+    """The first `rows` rows in sparse form, with only the similarities above the lowest prices."""
     lanes = tiles.shape[2]
     lengths = np.zeros(len(tiles) * lanes, np.int64)
     for tile in range(-(-rows // lanes)):

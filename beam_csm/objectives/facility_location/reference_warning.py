@@ -8,14 +8,16 @@ from beam_csm.events.columns import Floats
 
 _LOGGER = logging.getLogger(__name__)
 
-_FAR = 0.05  # The rbf similarity at about two and a half bandwidths.
+_FAR_SIMILARITY = 0.05  # This is the rbf similarity at about two and a half bandwidths.
+# The warning needs this many far events beyond this share of all, so a few outliers are quiet.
 _TOLERATED_COUNT, _TOLERATED_SHARE = 20, 0.2
 
 
 class ReferenceWarning:
-    """Counts events far from every reference point. One oracle's keys and windows share it.
+    """Warns once if many events lie far from every reference point.
 
-    Such events are worth nothing, so they are never chosen and the certificate is blind to them.
+    Such events are worth almost nothing, so they are never chosen and the certificate says nothing
+    about them. All keys and windows of one oracle share the count.
     """
 
     def __init__(self, fields: str) -> None:
@@ -24,14 +26,14 @@ class ReferenceWarning:
         self._has_warned = False
 
     def note(self, similarities: Floats) -> None:
-        """Takes a row for each event, with a column for each reference point."""
+        """Counts new events, given their similarities (rows) to the reference points (columns)."""
         if self._has_warned:
             return
         self._seen += len(similarities)
-        self._far += int(np.count_nonzero(similarities.max(axis=1) < _FAR))
+        self._far += int(np.count_nonzero(similarities.max(axis=1) < _FAR_SIMILARITY))
         if self._far >= _TOLERATED_COUNT + _TOLERATED_SHARE * self._seen:
             self._has_warned = True
-            # No figures, so that the same warning from several workers can be shown once.
+            # The text has no figures, so that equal warnings from workers can be shown once.
             _LOGGER.warning(
                 "Many events lie far from every reference point in %s. Facility location values "
                 "them at almost nothing, so neither the members nor the certificate speak for "

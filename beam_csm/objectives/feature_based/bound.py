@@ -12,12 +12,14 @@ from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.bounds.prices import WORK
 
 Tables = tuple[Integers, Integers, Floats, bool]
+"""The rows' offsets, items and amounts, and whether φ is log(1 + x) rather than √x."""
 
 _MOST_STEPS, _FEWEST_STEPS = 60, 3
-_WORK_PER_ENTRY = 2
+_WORK_PER_ENTRY = 2  # An entry here counts as this many of the price bound's.
 
 
 def bases(levels: Floats, logarithmic: bool) -> Floats:
+    """Each item's ψ(0), where the tangent at its level meets the axis."""
     return np.log1p(levels) - levels / (1 + levels) if logarithmic else np.sqrt(levels) / 2
 
 
@@ -28,18 +30,23 @@ def surpluses(tables: Tables, levels: Floats, rows: Integers) -> Floats:
 
 
 def bound(tables: Tables, k: int, totals: Floats, lowest: Floats, evicted: Floats) -> float:
-    """The least bound found from a solution's totals on. `evicted` are surpluses at `lowest`."""
+    """The least bound found by a search over levels, which starts from a solution's item totals.
+
+    No level goes below `lowest`, and `evicted` has the evicted events' largest surpluses there.
+    """
     offsets, items, amounts, log = tables
-    rows, levels, least = np.arange(len(offsets) - 1), np.maximum(totals, lowest), np.inf
+    rows, levels, least_bound = np.arange(len(offsets) - 1), np.maximum(totals, lowest), np.inf
     steps = WORK // (_WORK_PER_ENTRY * (len(items) + len(levels)) + 1)
     for step in range(min(max(steps, _FEWEST_STEPS), _MOST_STEPS)):
         found = np.append(surpluses(tables, levels, rows), evicted)
-        leaders = np.argsort(-found, kind="stable")[:k]
-        least = min(least, float(bases(levels, log).sum() + found[leaders].sum()))
-        # The bound falls as a level nears what the leaders hold, each counted up to that level.
-        held = _held(offsets, items, amounts, levels, leaders[leaders < len(rows)])
-        levels = np.maximum(levels + (held - levels) * 3 / (step + 5), lowest)
-    return least
+        top_rows = np.argsort(-found, kind="stable")[:k]
+        least_bound = min(least_bound, float(bases(levels, log).sum() + found[top_rows].sum()))
+        # The bound falls as a level nears the top rows' total, each capped at that level.
+        totals_at_level = _capped_totals(
+            offsets, items, amounts, levels, top_rows[top_rows < len(rows)]
+        )
+        levels = np.maximum(levels + (totals_at_level - levels) * 3 / (step + 5), lowest)
+    return least_bound
 
 
 @kernel
@@ -65,11 +72,12 @@ def _surpluses(
 
 
 @kernel
-def _held(
+def _capped_totals(
     offsets: Integers, items: Integers, amounts: Floats, levels: Floats, rows: Integers
 ) -> Floats:
-    held = np.zeros(len(levels))
+    """Each item's total over these rows, with each amount capped at the item's level."""
+    totals_at_level = np.zeros(len(levels))
     for row in rows:
         for entry in range(offsets[row], offsets[row + 1]):
-            held[items[entry]] += min(amounts[entry], levels[items[entry]])
-    return held
+            totals_at_level[items[entry]] += min(amounts[entry], levels[items[entry]])
+    return totals_at_level

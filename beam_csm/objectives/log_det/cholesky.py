@@ -1,16 +1,22 @@
-"""The Cholesky factor L of I + a·K, in kernels whose rounding does not depend on a batch."""
+"""The Cholesky factor L of I + a·K.
+
+These kernels stand in for LAPACK so that a result's rounding does not depend on its batch.
+"""
 
 import numpy as np
 
 from beam_csm.events.columns import Floats
 from beam_csm.jit.kernels import kernel
 
-_PANEL = 64
+_PANEL = 64  # This many rows are solved side by side, in vector instructions.
 
 
 @kernel
 def factorise(matrix: Floats, known: int) -> Floats:
-    """Turns rows of a·K, from `known` on, into rows of L. Returns f of each prefix."""
+    """Turns the rows of a·K from `known` on into rows of L, in place.
+
+    The earlier rows must be those of L already. Returns f of each prefix, from the empty one on.
+    """
     prefixes, solved = np.zeros(len(matrix) + 1), 0
     for row in range(len(matrix)):
         if row >= known and (row - known) % _PANEL == 0:
@@ -30,7 +36,10 @@ def factorise(matrix: Floats, known: int) -> Floats:
 
 @kernel
 def _solve_panel(matrix: Floats, first: int) -> None:
-    """The columns before `first` of the next rows, side by side. The arithmetic is the same."""
+    """Computes the first `first` columns of L for the panel of rows that starts at row `first`.
+
+    The arithmetic is the same as for one row at a time.
+    """
     columns = np.empty((first, min(_PANEL, len(matrix) - first)))
     for column in range(first):
         for lane in range(columns.shape[1]):
@@ -43,7 +52,10 @@ def _solve_panel(matrix: Floats, first: int) -> None:
 
 @kernel
 def solve(factor: Floats, columns: Floats, scale: float, both_ways: bool) -> Floats:
-    """Turns each column c into z = L⁻¹c, or into (LLᵀ)⁻¹c. Returns scale − z·z for each."""
+    """Turns each column c into z = L⁻¹c, or with `both_ways` into (LLᵀ)⁻¹c, in place.
+
+    Returns scale − z·z for each column.
+    """
     size, width = columns.shape
     rests = np.full(width, scale)
     for row in range(size):
@@ -59,7 +71,7 @@ def solve(factor: Floats, columns: Floats, scale: float, both_ways: bool) -> Flo
 
 
 def inverse_diagonal(factor: Floats) -> Floats:
-    """That of (LLᵀ)⁻¹. A column of L⁻¹ has only zeros above the diagonal."""
+    """The diagonal of (LLᵀ)⁻¹. It skips the zeros above the diagonal of L⁻¹."""
     size, diagonal = len(factor), np.empty(len(factor))
     for first in range(0, size, 2 * _PANEL):
         units = np.eye(size - first, min(2 * _PANEL, size - first))
@@ -70,7 +82,10 @@ def inverse_diagonal(factor: Floats) -> Floats:
 
 @kernel
 def _eliminate(columns: Floats, row: int, weights: Floats, start: int, stop: int) -> None:
-    """Takes these rows from `row`, in order and four at a time, and divides by its own weight."""
+    """One step of substitution: subtracts the weighted rows `start` to `stop` from `row`.
+
+    It takes them in order, four in each pass, and then divides `row` by its own weight.
+    """
     target, rest = columns[row], stop - (stop - start) % 4
     for at in range(start, rest, 4):
         w0, w1, w2, w3 = weights[at], weights[at + 1], weights[at + 2], weights[at + 3]
