@@ -1,4 +1,4 @@
-"""The consumer's side: current solutions, rebuilt from deltas. No Beam."""
+"""The consumer's side: current solutions, rebuilt from deltas. It does not need Beam."""
 
 import copy
 import zlib
@@ -10,7 +10,7 @@ from typing import Any
 
 from beam_csm.records import Delta, Snapshot
 
-_RECENT_CHANGES = 256
+_RECENT_CHANGES = 256  # A repeat of any of this many last changes is checked against the original.
 
 
 class GapError(ValueError):
@@ -54,10 +54,13 @@ class ConflictError(ValueError):
 
 
 def misfit(delta: Delta, members: Collection[str]) -> str | None:
-    """Why the delta cannot be applied to these members. An update removes and adds its id."""
+    """Why the delta cannot be applied to these members, or None if it can.
+
+    An id that is both removed and added is an update of that member.
+    """
     added, removed = set(delta.added), set(delta.removed)
-    if strangers := [member for member in removed if member not in members]:
-        return f"removes {sorted(strangers)}, which were not members"
+    if absent := [member for member in removed if member not in members]:
+        return f"removes {sorted(absent)}, which were not members"
     if present := [member for member in added - removed if member in members]:
         return f"adds {sorted(present)}, which were members already"
     if len(added) + len(removed) < len(delta.added) + len(delta.removed):
@@ -75,13 +78,17 @@ def churn(delta: Delta) -> tuple[list[str], list[str]]:
 
 
 def _digest(delta: Delta) -> int:
+    """A checksum by which a repeat of this delta is told from another run's delta."""
     # A true repeat may have other kept fields, and on another processor other last digits.
     content = delta.event_id, sorted(delta.added), sorted(delta.removed), f"{delta.value:.6g}"
     return zlib.crc32(ascii(content).encode())
 
 
 class _Trail:
-    """The recent changes, and of the older ones versions 1, 2, 4, 8 ..., in 20 bytes each."""
+    """The versions, seqs and checksums of applied changes, by which repeats are checked.
+
+    It keeps the recent changes, and of the older ones versions 1, 2, 4, 8 …, in 20 bytes each.
+    """
 
     def __init__(self) -> None:
         self._versions, self._seqs, self._digests = array("q"), array("q"), array("I")
@@ -90,12 +97,12 @@ class _Trail:
         self._versions.append(delta.version)
         self._seqs.append(delta.seq)
         self._digests.append(_digest(delta))
-        aged = len(self._versions) - _RECENT_CHANGES - 1
-        if aged >= 0 and self._versions[aged].bit_count() > 1:
-            del self._versions[aged], self._seqs[aged], self._digests[aged]
+        just_aged = len(self._versions) - _RECENT_CHANGES - 1
+        if just_aged >= 0 and self._versions[just_aged].bit_count() > 1:
+            del self._versions[just_aged], self._seqs[just_aged], self._digests[just_aged]
 
     def contradiction(self, delta: Delta) -> str | None:
-        """Why a delta from the past cannot have been among those that were applied."""
+        """Why a delta from the past cannot be among those that were applied, or None if it can."""
         later = bisect_right(self._versions, delta.version)
         if later:
             version, seq = self._versions[later - 1], self._seqs[later - 1]
@@ -130,6 +137,7 @@ class Solution:
         self._trail = _Trail()
 
     def _apply(self, delta: Delta) -> bool:
+        """Applies one delta, without its `earlier` ones. Returns whether anything changed."""
         if delta.seq <= self.seq:
             if reason := self._contradiction(delta):
                 raise ConflictError(delta, reason)
@@ -151,14 +159,14 @@ class Solution:
         return delta.changed
 
     def _contradiction(self, delta: Delta) -> str | None:
-        """Why a delta whose seq has passed is no repeat."""
+        """Why a delta whose seq has passed cannot be a repeat, or None if it can."""
         if delta.version > self.version:
             return _out_of_order(delta, self.version, self.seq)
         if reason := self._trail.contradiction(delta):
             return reason
         # After `restore` there is no trail, but the last change shows in the members.
-        undoing = delta._replace(added=delta.removed, removed=delta.added)
-        if delta.version == self.version and misfit(undoing, self.members):
+        inverse = delta._replace(added=delta.removed, removed=delta.added)
+        if delta.version == self.version and misfit(inverse, self.members):
             return f"does not lead to the members of version {self.version}"
         return None
 
@@ -190,7 +198,8 @@ class View:
         place = delta.key, delta.window
         solution = self.solutions.get(place) or Solution()
         steps = [*delta.earlier, delta]
-        if delta.earlier:  # A rehearsal, so that an error in a later step leaves no trace.
+        # The steps are tried on a copy first, so that an error in a later one leaves no trace.
+        if delta.earlier:
             trial = Solution(dict(solution.members), solution.value, solution.seq, solution.version)
             trial._trail = copy.deepcopy(solution._trail)
             for step in steps:

@@ -12,12 +12,12 @@ from beam_csm._report.stream import detail, summarize
 from beam_csm._report.timeline import Timeline
 from beam_csm.records import Rejected
 
-LIST_BYTES = 1_000_000
+LIST_BYTES = 1_000_000  # These are the budgets for the list of keys and for the charts' data.
 DETAIL_BYTES = 2_000_000
 
 
-def _within(budget: int, items: Iterator[Any]) -> list[Any]:
-    """The items up to the first that spends the budget."""
+def _within_budget(budget: int, items: Iterator[Any]) -> list[Any]:
+    """The items up to and including the first that exhausts the budget of bytes."""
     taken = []
     for item in items:
         taken.append(item)
@@ -41,7 +41,9 @@ def build_content(
     *,
     is_whole: bool = True,
 ) -> dict[str, Any]:
-    """Totals cover every key and window. The busiest are listed, and the busiest of those drawn.
+    """The data that the page's scripts draw.
+
+    Totals cover every key and window. The busiest are listed, and the busiest of those are drawn.
 
     Args:
         run: what `beam-csm select` recorded about itself. Empty for other pipelines.
@@ -50,15 +52,19 @@ def build_content(
     labels = _busiest_first(histories)
     # A timeline is built again for its charts, so that only one is in memory at a time.
     summaries = [summarize(label, Timeline(histories[label])) for label in labels]
-    listed = _within(LIST_BYTES, iter(summaries))
+    listed = _within_budget(LIST_BYTES, iter(summaries))
     details = (detail(Timeline(histories[label]), run) for label in labels[: len(listed)])
     shares = [summary.share for summary in summaries if summary.share is not None]
     arrivals, rules = sum(summary.arrivals for summary in summaries), run.get("rules", {})
     oracle, rejections = run.get("oracle"), tally_rejections(rejected)
-    is_input = is_whole and not wording.overlap(w for _, w in labels)
+    arrivals_are_input = is_whole and not wording.overlap(w for _, w in labels)
     total = rejections["total"]
-    own = arrivals - sum(start.seq for history in histories.values() if (start := history.start))
-    left_out = wording.left_out(total, own if is_input else None, "max_age" not in rules)
+    accepted_here = arrivals - sum(
+        start.seq for history in histories.values() if (start := history.start)
+    )
+    left_out = wording.left_out(
+        total, accepted_here if arrivals_are_input else None, "max_age" not in rules
+    )
     return {
         "title": as_cell(title),
         "run": {
@@ -82,7 +88,7 @@ def build_content(
             "uncertified": len(labels) - len(shares),
         },
         "summaries": listed,
-        "details": _within(DETAIL_BYTES, details),
+        "details": _within_budget(DETAIL_BYTES, details),
         "rejected": rejections,
         "leftOut": left_out if total else "",
     }

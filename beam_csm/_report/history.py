@@ -21,10 +21,10 @@ class History:
 
     Attributes:
         last_delta: the one with the highest `seq`. No other empty delta tells anything new.
-        repeats: non-empty deltas whose version had been seen.
-        conflicts: those of the repeats that differ from the first copy.
-        members: ranked, as of any snapshots.
-        resumed: the run went on from an earlier one's state.
+        repeats: the number of non-empty deltas whose version had been seen.
+        conflicts: how many of those repeats differ from the first copy.
+        members: the ranked members, which may belong to any of the snapshots.
+        resumed: whether the run went on from an earlier one's state.
     """
 
     resumed: bool = False
@@ -33,7 +33,7 @@ class History:
     repeats: int = 0
     conflicts: int = 0
     members: list[Member] = field(default_factory=list)
-    # Packed, since a million tuples of lists would cost much memory and collector time.
+    # Deltas are packed, by version, since a million tuples would cost much memory and GC time.
     _changes: dict[int, bytes] = field(default_factory=dict)
     _snapshots: dict[int, Snapshot] = field(default_factory=dict)
 
@@ -65,7 +65,7 @@ class History:
 
     @property
     def start(self) -> Snapshot | None:
-        """What an earlier run left."""
+        """The snapshot that this run resumed from, or None if it started this selection afresh."""
         first = self._snapshots[min(self._snapshots)] if self.resumed and self._snapshots else None
         return first if first and resumes_from(first, self._first_seq) else None
 

@@ -19,7 +19,7 @@ def clip(text: str, longest: int = LONGEST_TEXT) -> str:
 
 
 def as_cell(value: Any) -> str:
-    """Text, since JavaScript would round a large integer."""
+    """The value as a table shows it. It is text, since JavaScript would round a large integer."""
     if value is None:
         return ""
     return clip(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
@@ -33,6 +33,7 @@ def kept_fields(tenures: Sequence[Tenure]) -> list[Fields]:
 
 
 def _is_named(field: str, names: Sequence[str]) -> bool:
+    """Whether the last word of the field's name is one of these, as in `pickup_lon`."""
     return field.lower().replace(".", "_").rsplit("_", 1)[-1] in names
 
 
@@ -51,6 +52,7 @@ class Plane(NamedTuple):
         return _is_named(self.fields[0], _LONGITUDES) and _is_named(self.fields[-1], _LATITUDES)
 
     def point(self, kept: Fields) -> list[float] | None:
+        """The member's two coordinates, or None if its kept fields do not give two numbers."""
         values = [kept.get(field) for field in self.fields]
         pair = values if len(values) == 2 else values[0]
         try:
@@ -61,7 +63,7 @@ class Plane(NamedTuple):
             return None
 
 
-def _guesses(names: Sequence[str]) -> Iterator[Plane]:
+def _likely_planes(names: Sequence[str]) -> Iterator[Plane]:
     for across, up in ((_LONGITUDES, _LATITUDES), (("x",), ("y",))):
         for x in (name for name in names if _is_named(name, across)):
             yield from (Plane((x, y)) for y in names if _is_named(y, up))
@@ -69,12 +71,15 @@ def _guesses(names: Sequence[str]) -> Iterator[Plane]:
 
 
 def find_plane(members: Sequence[Fields], vector_fields: Sequence[str]) -> Plane | None:
-    """The oracle's own fields if they are known; else kept fields that look like a position."""
+    """The fields by which to draw the members on a map, or None if none give all a position.
+
+    The oracle's own fields come first, and then kept fields that look like a position.
+    """
     members = [kept for kept in members if kept]
     if not members:
         return None
-    planes = list(_guesses(list(members[0])))
+    planes = list(_likely_planes(list(members[0])))
     if len(vector_fields) in (1, 2):
-        turned = Plane(vector_fields[::-1])
-        planes.insert(0, turned if turned.is_geographic else Plane(vector_fields))
+        swapped = Plane(vector_fields[::-1])
+        planes.insert(0, swapped if swapped.is_geographic else Plane(vector_fields))
     return next((plane for plane in planes if all(map(plane.point, members))), None)

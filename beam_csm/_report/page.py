@@ -16,6 +16,7 @@ def _asset(name: str) -> str:
 
 
 def _hash_source(text: str) -> str:
+    """The entry in a Content Security Policy that allows exactly this script or style."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 

@@ -8,12 +8,12 @@ from typing import Any
 from beam_csm._report.kept import clip
 from beam_csm.records import Rejected
 
-MOST_KINDS_COUNTED = 10_000
+MOST_KINDS_COUNTED = 10_000  # This bounds the memory. Further kinds count only in the total.
 MOST_KINDS_SHOWN = 20
 MOST_EXAMPLES = 3
 
 # A field's name tells kinds apart. Other quoted text, values and numbers differ record by record.
-_PARTICULARS = re.compile(
+_VARYING_PARTS = re.compile(
     r"""(?P<field>field '[^']*')"""
     r"""|(?<=\bis ).*(?=, not )|(?<=the event has: ).*"""
     r"""|(?<!\w)(?:'[^']*'|"[^"]*"|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)"""
@@ -21,7 +21,8 @@ _PARTICULARS = re.compile(
 
 
 def kind_of(reason: str) -> str:
-    return _PARTICULARS.sub(lambda match: match["field"] or "…", clip(reason))
+    """The reason without the values that differ from one record to the next."""
+    return _VARYING_PARTS.sub(lambda match: match["field"] or "…", clip(reason))
 
 
 @dataclass

@@ -46,7 +46,7 @@ def _certified_share(timeline: Timeline) -> float | None:
         return None
     last = timeline.snapshots[-1]
     share = last.value / last.upper_bound
-    # Rounded down, since it is a promise, but not for the sake of a rounding error.
+    # The share is a guarantee, so it is rounded down, after allowing for floating-point error.
     return min(1.0, math.floor(share * 1000 + 1e-6) / 1000)
 
 
@@ -71,7 +71,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.7g}")
 
 
-def _clock(timeline: Timeline, seqs: Iterable[int]) -> list[tuple[int, int]]:
+def _event_times_ms(timeline: Timeline, seqs: Iterable[int]) -> list[tuple[int, int]]:
     """For each of `seqs`, the latest event time known by then, in milliseconds.
 
     It is the latest so far, so that a late event does not turn the axis back.
@@ -84,9 +84,10 @@ def _clock(timeline: Timeline, seqs: Iterable[int]) -> list[tuple[int, int]]:
     return [(known[index], latest[index]) for index in sorted(indices)]
 
 
-def _members(
+def _member_data(
     tenures: Sequence[Tenure], gains: Mapping[str, float], vector_fields: Sequence[str]
 ) -> dict[str, Any]:
+    """The data for the table of members, the map and the chart of tenures."""
     kept = kept_fields(tenures)
     current = [fields for fields, t in zip(kept, tenures, strict=True) if t.end is None]
     label = label_field([(t.member, fields) for t, fields in zip(tenures, kept, strict=True)])
@@ -118,7 +119,10 @@ def _members(
 
 
 def _optimum_grows(timeline: Timeline, run: Mapping[str, Any]) -> bool:
-    """Not if events leave or fade. Without a run's settings, only a falling value shows fading."""
+    """Whether the optimum never falls, which it can if events leave or decay.
+
+    Without the run's settings, only a falling value shows that there is decay.
+    """
     if any(snapshot.algorithm == "living" for snapshot in timeline.snapshots):
         return False
     if run:
@@ -143,8 +147,8 @@ def detail(timeline: Timeline, run: Mapping[str, Any]) -> dict[str, Any]:
         "boundCount": len(all_bounds),
         "optimumGrows": optimum_grows,
         "tenureCount": len(timeline.current) + len(timeline.former),
-        **_members(tenures, timeline.gains, run.get("map_fields") or ()),
-        "clock": _clock(timeline, drawn),
+        **_member_data(tenures, timeline.gains, run.get("map_fields") or ()),
+        "clock": _event_times_ms(timeline, drawn),
         "gaps": sorted(timeline.gaps, key=lambda gap: gap.after - gap.until)[:MOST_GAPS],
         "gapCount": len(timeline.gaps),
         "certain": timeline.certain,

@@ -23,8 +23,8 @@ class Bound(NamedTuple):
     bound: float
 
 
-def _stretches(seqs: Sequence[int], count: int) -> list[range]:
-    """At most `count` runs of indices, each narrow on both a linear and a logarithmic axis."""
+def _buckets(seqs: Sequence[int], count: int) -> list[range]:
+    """Cuts the indexes into at most `count` ranges, each narrow on a linear and on a log axis."""
     last = max(seqs[-1], 1)
     linear = np.linspace(0, last, count * 2 // 3)
     edges = np.concatenate([linear, np.geomspace(1, last, count // 3)])
@@ -33,14 +33,14 @@ def _stretches(seqs: Sequence[int], count: int) -> list[range]:
 
 
 def thin_steps(steps: Sequence[Step]) -> list[Step]:
-    """Of each stretch: the last step, the lowest and highest value, and the largest changes."""
+    """Keeps of each bucket the last step, the lowest and highest value, and the largest changes."""
     if len(steps) <= MOST_STEPS:
         return list(steps)
     seqs, values, added, removed = zip(*steps, strict=True)
     chosen: set[int] = set()
-    for stretch in _stretches(seqs, MOST_STEPS // 5):
-        chosen.update((stretch[-1], min(stretch, key=values.__getitem__)))
-        chosen.update(max(stretch, key=column.__getitem__) for column in (values, added, removed))
+    for bucket in _buckets(seqs, MOST_STEPS // 5):
+        chosen.update((bucket[-1], min(bucket, key=values.__getitem__)))
+        chosen.update(max(bucket, key=column.__getitem__) for column in (values, added, removed))
     return [steps[index] for index in sorted(chosen)]
 
 
@@ -56,15 +56,18 @@ def certified_bounds(snapshots: Sequence[Snapshot], optimum_grows: bool = True) 
 
 
 def thin_bounds(bounds: Sequence[Bound]) -> list[Bound]:
-    """The last of each stretch, which holds for the whole stretch if the optimum only grows."""
+    """Keeps the last bound of each bucket, which holds for all of it if the optimum only grows."""
     if len(bounds) <= MOST_BOUNDS:
         return list(bounds)
-    stretches = _stretches([bound.seq for bound in bounds], MOST_BOUNDS)
-    return [bounds[stretch[-1]] for stretch in stretches]
+    buckets = _buckets([bound.seq for bound in bounds], MOST_BOUNDS)
+    return [bounds[bucket[-1]] for bucket in buckets]
 
 
 def thin_tenures(timeline: Timeline) -> list[Tenure]:
-    """The current members, best first, then the longest of the past stays; in order of entry."""
+    """Keeps the current members, best first, and then the longest past tenures.
+
+    They are returned in order of entry.
+    """
 
     def rank(tenure: Tenure) -> tuple[bool, float, int]:
         gain = timeline.gains.get(tenure.member, 0) if tenure.end is None else 0

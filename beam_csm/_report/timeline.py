@@ -44,13 +44,13 @@ class Tenure:
 
 
 class Timeline:
-    """A history in order. After a gap, the next snapshot puts the members right.
+    """A history in order. After a gap, the next snapshot corrects the members.
 
     Attributes:
-        start: the arrivals of the runs that this one resumed.
+        start: the number of arrivals in the runs that this one resumed.
         certain: False while there is a gap with no snapshot after it.
-        conflicts: records that cannot be from the same run as the others.
-        gains: the current members' by rank, if they were ranked.
+        conflicts: the number of records that cannot be from the same run as the others.
+        gains: each current member's gain, best first, if the members were ranked.
     """
 
     def __init__(self, history: History) -> None:
@@ -78,13 +78,14 @@ class Timeline:
         for record in sorted(records, key=lambda record: record.seq):
             self._note_gap(record)
             if isinstance(record, Delta):
-                self._apply(record)
+                self._apply_delta(record)
             else:
-                self._align(record)
+                self._apply_snapshot(record)
         is_final = self.snapshots and self.snapshots[-1].version == self._version
         self.gains = gains_by_rank(self.snapshots[-1], history.members) if is_final else {}
 
     def _note_gap(self, record: Delta | Snapshot) -> None:
+        """Records a gap if versions are missing before this record, and moves on to its version."""
         is_change = isinstance(record, Delta) and record.changed
         missing = record.version - is_change - self._version
         if missing > 0:
@@ -96,7 +97,7 @@ class Timeline:
     def _last_gap_end(self, otherwise: int) -> int:
         return self.gaps[-1].until if self.gaps else otherwise
 
-    def _apply(self, delta: Delta) -> None:
+    def _apply_delta(self, delta: Delta) -> None:
         self.conflicts += self.certain and misfit(delta, self.current) is not None
         joined, left = churn(delta)
         for member in left:
@@ -113,7 +114,7 @@ class Timeline:
             self.current.setdefault(member, unseen).source = delta
         self.steps.append(Step(delta.seq, delta.value, len(joined), len(left)))
 
-    def _align(self, snapshot: Snapshot) -> None:
+    def _apply_snapshot(self, snapshot: Snapshot) -> None:
         self.conflicts += self.certain and self.current.keys() != set(snapshot.members)
         for member in sorted(self.current.keys() - set(snapshot.members)):
             self._end_in_gap(member, snapshot.seq)
@@ -128,6 +129,7 @@ class Timeline:
             self.steps[-1] = self.steps[-1]._replace(value=snapshot.value)
 
     def _end_in_gap(self, member: str, seq: int) -> None:
+        """Ends the tenure of a member whose removal was in a lost delta."""
         tenure = self.current.pop(member)
         tenure.end = max(tenure.start, self._last_gap_end(seq))
         tenure.exact = False

@@ -9,8 +9,8 @@ from beam_csm.records import Member, Snapshot
 
 _TITLES = ("title", "headline", "name", "subject", "label")
 # Numbers, times and addresses tell members apart, but do not say what they are.
-_NO_WORDS = re.compile(r"[\W\d]*([TZeE][\W\d]*){0,2}|\w+://\S*")
-_SPANS = (("d", 86400), ("h", 3600), ("m", 60))
+_NOT_WORDS = re.compile(r"[\W\d]*([TZeE][\W\d]*){0,2}|\w+://\S*")
+_TIME_UNITS = (("d", 86400), ("h", 3600), ("m", 60))
 
 
 def label_field(members: Sequence[tuple[str, Mapping[str, Any]]]) -> str | None:
@@ -18,7 +18,7 @@ def label_field(members: Sequence[tuple[str, Mapping[str, Any]]]) -> str | None:
     texts: dict[str, set[str]] = {}
     for member, kept in members:
         for name, value in kept.items():
-            if isinstance(value, str) and value != member and not _NO_WORDS.fullmatch(value[:100]):
+            if isinstance(value, str) and value != member and not _NOT_WORDS.fullmatch(value[:100]):
                 texts.setdefault(name, set()).add(value)
 
     def merit(name: str) -> tuple[bool, int, bool]:
@@ -37,8 +37,8 @@ def gains_by_rank(snapshot: Snapshot, members: Iterable[Member]) -> dict[str, fl
     return gains if gains.keys() == set(snapshot.members) else {}
 
 
-def _span(seconds: float) -> str:
-    unit, size = next(((unit, size) for unit, size in _SPANS if seconds % size == 0), ("s", 1))
+def _duration_text(seconds: float) -> str:
+    unit, size = next(((unit, size) for unit, size in _TIME_UNITS if seconds % size == 0), ("s", 1))
     return f"{seconds / size:.12g}{unit}"
 
 
@@ -50,13 +50,14 @@ def rules_text(rules: Mapping[str, Any]) -> str:
         if name == "caps":
             parts += [f"cap {field}={most}" for field, most in dict(value).items()]
         elif name in ("half_life", "max_age"):
-            parts.append(f"{flag} {_span(value)}")
+            parts.append(f"{flag} {_duration_text(value)}")
         else:
             parts.append(flag if value is True else f"{flag} {value}")
     return ", ".join(parts)
 
 
 def limits_nothing(max_changes: int, k: int) -> str:
+    """The remark for a limit on changes that is too high to have any effect."""
     return f"--max-changes {max_changes} limits nothing at k = {k:,}"
 
 
@@ -66,9 +67,9 @@ def resumes_from(first: Snapshot, first_delta_seq: float) -> bool:
 
 
 def left_out(rejected: int, accepted: int | None, is_exact: bool = True) -> str:
-    """The records that a certificate does not cover.
+    """Says how many records were rejected, which a certificate does not cover, and their share.
 
-    `accepted` is None where it is not known. If not exact, it is too high.
+    `accepted` is None where it is not known. Unless `is_exact`, it is an upper bound.
     """
     text = f"{rejected:,} rejected record{'' if rejected == 1 else 's'}"
     if accepted is None or not rejected:

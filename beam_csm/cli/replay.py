@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _read_stop(text: str | None) -> tuple[int | None, int | None]:
-    """A seq, or else a time."""
+    """Reads --at as a seq or as a time in microseconds. At most one of the two is not None."""
     if text is None:
         return None, None
     try:
@@ -58,25 +58,26 @@ def _time_of(delta: Delta) -> int:
         ) from None
 
 
-def _seq_at(records: list[Delta | Snapshot], now: int) -> tuple[int, int | None]:
-    """The last delta before the first that is after `now`, and that one. Both by seq."""
+def _seq_at(records: list[Delta | Snapshot], at_time: int) -> tuple[int, int | None]:
+    """The seqs of the last delta up to `at_time`, and of the first one after it, if any."""
     last = 0
     for delta in (record for record in records if isinstance(record, Delta)):
-        if _time_of(delta) > now:
+        if _time_of(delta) > at_time:
             return last, delta.seq
         last = delta.seq
     return last, None
 
 
-def _gap(solution: Solution, record: Delta | Snapshot) -> str | None:
+def _describe_gap(solution: Solution, record: Delta | Snapshot) -> str | None:
+    """Says which version is missing between the solution and the record, if any is."""
     if record.version - (isinstance(record, Delta) and record.changed) <= solution.version:
         return None
     missing = f"version {solution.version + 1} is missing"
     return f"{missing}, between seq {solution.seq} and seq {record.seq}"
 
 
-def _take(view: View, solution: Solution, record: Delta | Snapshot) -> str | None:
-    """Returns why the record cannot be from the same run as those before it."""
+def _apply_record(view: View, solution: Solution, record: Delta | Snapshot) -> str | None:
+    """Applies a delta or checks a snapshot. Returns why it must be from another run, if it must."""
     if isinstance(record, Delta):
         try:
             view.apply(record)
@@ -90,34 +91,43 @@ def _take(view: View, solution: Solution, record: Delta | Snapshot) -> str | Non
 
 
 def _replay(
-    place: Place, records: list[Delta | Snapshot], at: int | None, now: int | None, resumed: bool
+    place: Place,
+    records: list[Delta | Snapshot],
+    at: int | None,
+    at_time: int | None,
+    resumed: bool,
 ) -> tuple[Solution, str | None]:
-    """The solution as far as it is certain, and the fault if that falls short of the stop.
+    """Replays up to the seq `at` or to `at_time`, and returns the solution and any fault.
 
-    Only the snapshot that a resumed run starts from gives members. The others show where the stream
-    ends, and so a lost last delta.
+    At a gap or a conflict it stops early, with the last solution that is certain. Only the snapshot
+    that a resumed run starts from gives members. The others show where the stream ends, and so
+    reveal a lost last delta.
     """
     view, title = View(), _title(place)
     solution = view.solutions[place] = Solution()
     records = sorted(records, key=lambda record: (record.seq, isinstance(record, Snapshot)))
     # A lost delta's time is unknown, so at a time any gap up to the next delta could matter.
-    at, horizon = (at, at) if now is None else _seq_at(records, now)
+    at, checked_until = (at, at) if at_time is None else _seq_at(records, at_time)
     first_seq = next((record.seq for record in records if isinstance(record, Delta)), math.inf)
     if resumed and isinstance(start := records[0], Snapshot) and resumes_from(start, first_seq):
         view.restore(start)
         solution, records = view.solutions[place], records[1:]
         if at is not None and at < start.seq:
-            if now is None:
+            if at_time is None:
                 return solution, f"{title}seq {at} is in the run that this one resumed"
             at = start.seq
     for record in records:
-        if horizon is not None and record.seq > horizon and (solution.seq == at or now is not None):
+        if (
+            checked_until is not None
+            and record.seq > checked_until
+            and (solution.seq == at or at_time is not None)
+        ):
             break
-        if gap := _gap(solution, record):
+        if gap := _describe_gap(solution, record):
             return solution, f"gap in the deltas: {title}{gap}"
         if at is not None and record.seq > at:
             solution.seq = at
-        elif conflict := _take(view, solution, record):
+        elif conflict := _apply_record(view, solution, record):
             return solution, f"two runs may share this folder: {title}{conflict}"
     return solution, None
 
@@ -144,18 +154,20 @@ def _print(place: Place, solution: Solution, as_json: bool) -> None:
     terminal.print_rows(rows, indent="  ")
 
 
-def _warn_if_before_the_start(records: Iterable[Delta | Snapshot], now: int) -> None:
-    if all(_time_of(record) > now for record in records if isinstance(record, Delta)):
+def _warn_if_before_the_start(records: Iterable[Delta | Snapshot], at_time: int) -> None:
+    if all(_time_of(record) > at_time for record in records if isinstance(record, Delta)):
         terminal.warn(
             "no delta is that early, so these are the members that the run resumed from; "
             "for a time within the earlier run, replay that one"
         )
 
 
-def _warn_if_past_the_end(records: Iterable[Delta | Snapshot], now: int) -> None:
+def _warn_if_past_the_end(records: Iterable[Delta | Snapshot], at_time: int) -> None:
     """Nothing expires once the run's clock has stopped, and only deltas tell the time."""
-    last = max((_time_of(record) for record in records if isinstance(record, Delta)), default=now)
-    if last < now:
+    last = max(
+        (_time_of(record) for record in records if isinstance(record, Delta)), default=at_time
+    )
+    if last < at_time:
         terminal.warn(
             f"the last delta is from {format_time(last)}; "
             "if the run's clock stopped before --at, members may have expired since"
@@ -165,7 +177,7 @@ def _warn_if_past_the_end(records: Iterable[Delta | Snapshot], now: int) -> None
 def run(args: argparse.Namespace) -> int:
     from beam_csm.io import outputs
 
-    at, now = _read_stop(args.at)
+    at, at_time = _read_stop(args.at)
     if not outputs.output_files(args.directory):
         raise OptionError(f"{args.directory} is not a folder that holds the output of a run")
     records: dict[Place, list[Delta | Snapshot]] = defaultdict(list)
@@ -175,18 +187,18 @@ def run(args: argparse.Namespace) -> int:
     everything: Iterable[Delta | Snapshot] = chain(snapshots, deltas)
     for record in everything:
         records[record.key, record.window].append(record)
-    chosen = places.choose(records, args, now)
+    chosen = places.choose(records, args, at_time)
     if not chosen:
         terminal.warn(f"{args.directory} has no deltas{f' by {args.at}' if records else ''}")
     settings = outputs.read_run(args.directory) or {}
-    if now is not None and settings.get("resumed"):
-        _warn_if_before_the_start(chain.from_iterable(records.values()), now)
-    if now is not None and "max_age" in settings.get("rules", {}):
-        _warn_if_past_the_end(chain.from_iterable(records.values()), now)
+    if at_time is not None and settings.get("resumed"):
+        _warn_if_before_the_start(chain.from_iterable(records.values()), at_time)
+    if at_time is not None and "max_age" in settings.get("rules", {}):
+        _warn_if_past_the_end(chain.from_iterable(records.values()), at_time)
 
     faults = []
     for place in chosen:
-        solution, fault = _replay(place, records[place], at, now, bool(settings.get("resumed")))
+        solution, fault = _replay(place, records[place], at, at_time, bool(settings.get("resumed")))
         _print(place, solution, args.json)
         if fault:
             faults.append(f"{fault}; shown as of seq {solution.seq}")

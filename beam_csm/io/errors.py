@@ -1,4 +1,4 @@
-"""The error for files and messages."""
+"""The error for files and messages that cannot be read."""
 
 
 class ReadError(ValueError):

@@ -18,8 +18,9 @@ from beam_csm.io.errors import ReadError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+# Each scheme needs this extra of apache-beam.
 _EXTRAS = {"gs": "gcp", "s3": "aws", "azfs": "azure", "hdfs": "hadoop"}
-_BYTES_HELD = 2**25
+_UPLOAD_BUFFER_BYTES = 2**25  # A larger file waits on disk for its upload.
 
 
 def is_url(path: str) -> bool:
@@ -40,14 +41,14 @@ def absolute(path: str) -> str:
 
 
 def use_options(pipeline_options: Any) -> None:
-    """Beam's filesystems take their servers and credentials from these."""
+    """Gives Beam's filesystems the options from which they take their servers and credentials."""
     from apache_beam.io.filesystems import FileSystems
 
     FileSystems.set_options(pipeline_options)
 
 
 def _options() -> Any:
-    """The filesystems have none until a Pipeline is made, and S3's cannot work without."""
+    """The filesystems' options, or empty ones before a Pipeline is made, since S3 needs some."""
     from apache_beam.io.filesystems import FileSystems
     from apache_beam.options.pipeline_options import PipelineOptions
 
@@ -77,7 +78,7 @@ def _not_installed(url: str) -> ReadError:
 
 @contextmanager
 def _remote(url: str) -> Iterator[Any]:
-    """The URL's filesystem. Each has errors of its own, which become one that names the URL."""
+    """Yields the URL's filesystem, and turns its own kinds of error into one that names the URL."""
     try:
         yield _filesystem(url)
     except (ReadError, MemoryError):
@@ -152,26 +153,26 @@ def open_binary(path: str) -> BinaryIO:
 def create(path: str) -> Iterator[BinaryIO]:
     """Writes under a hidden name and then renames, so that no reader sees half a file."""
     name = name_of(path)
-    draft = f"{path.removesuffix(name)}.{name}.{uuid.uuid4().hex}.tmp"
+    temporary = f"{path.removesuffix(name)}.{name}.{uuid.uuid4().hex}.tmp"
     try:
         if is_url(path):
-            with tempfile.SpooledTemporaryFile(_BYTES_HELD) as held:
-                yield cast(BinaryIO, held)
-                _upload(held, draft, path)
+            with tempfile.SpooledTemporaryFile(_UPLOAD_BUFFER_BYTES) as buffer:
+                yield cast(BinaryIO, buffer)
+                _upload(buffer, temporary, path)
         else:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            with open(draft, "wb") as file:
+            with open(temporary, "wb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())  # A runner may checkpoint as soon as we return.
-            os.replace(draft, path)
+            os.replace(temporary, path)
     except BaseException:
         with suppress(OSError, ReadError):
-            delete([draft])
+            delete([temporary])
         raise
 
 
-def _upload(content: IO[bytes], draft: str, url: str) -> None:
+def _upload(content: IO[bytes], temporary: str, url: str) -> None:
     with _remote(url) as filesystem:
         if url.startswith("s3://") and not content.tell():
             # Beam would complete an upload of no parts, which S3 refuses.
@@ -181,9 +182,9 @@ def _upload(content: IO[bytes], draft: str, url: str) -> None:
             s3io.S3IO(options=_options()).client.client.put_object(Bucket=bucket, Key=key)
             return
         content.seek(0)
-        with filesystem.create(draft) as file:
+        with filesystem.create(temporary) as file:
             shutil.copyfileobj(content, file)
-        filesystem.rename([draft], [url])
+        filesystem.rename([temporary], [url])
 
 
 def rename(source: str, target: str) -> None:

@@ -1,4 +1,4 @@
-"""From patterns to files, and from files to batches of events. No Beam for local files."""
+"""From patterns to files, and from files to batches of events. Local files need no Beam."""
 
 import codecs
 import dataclasses
@@ -27,6 +27,7 @@ _LOGGER = logging.getLogger(__name__)
 
 
 def _holds_events(path: str, format: str | None) -> bool:
+    """Whether a file found in a folder has a known format. It warns if not."""
     if format or detect.format_by_name(path):
         return True
     try:
@@ -39,7 +40,7 @@ def _holds_events(path: str, format: str | None) -> bool:
 
 
 def _in_folder(folder: str, format: str | None) -> list[str]:
-    """Leaves out what writers keep beside their data, such as _SUCCESS and .part-0.crc."""
+    """The data files below a folder, without the likes of _SUCCESS and .part-0.crc."""
     return [
         path
         for path in files.descendants(folder)
@@ -52,8 +53,9 @@ def _in_folder(folder: str, format: str | None) -> list[str]:
 
 
 def _expand(pattern: str, format: str | None) -> list[str]:
+    """The files that a path, a folder or a glob names."""
     if files.is_url(pattern):
-        is_folder = pattern.endswith("/") or pattern.count("/") == 2  # or a whole bucket
+        is_folder = pattern.endswith("/") or pattern.count("/") == 2  # The latter is a bucket.
         return ([] if is_folder else files.match(pattern)) or _in_folder(pattern, format)
     paths = []
     for path in files.match(pattern):
@@ -136,11 +138,13 @@ def _reader(source: Source) -> ModuleType:
 
 
 def split_source(source: Source) -> Iterator[Split]:
+    """Detects the file's format, and yields the parts that can be read side by side."""
     source = dataclasses.replace(source, format=detect.detect(source))
     yield from _reader(source).split(source)
 
 
 def _may_be_wrapped(split: Split) -> bool:
+    """Whether the split is a whole JSON file, which may be one object around its events."""
     source = split.source
     if split.start or split.stop or source.records or detect.format_by_name(source.name) == "jsonl":
         return False
@@ -148,7 +152,10 @@ def _may_be_wrapped(split: Split) -> bool:
 
 
 def read_split(split: Split) -> Iterator[EventBatch]:
-    """A row with a column that cannot be decoded comes as a `PartlyRead`."""
+    """The split's events, with the fields of their partition folders.
+
+    A row with a column that cannot be decoded comes as a `PartlyRead`.
+    """
     batches = _reader(split.source).read(split)
     if _may_be_wrapped(split):
         batches = json_wrapping.unwrapped(split.source, batches)
@@ -161,7 +168,7 @@ def read_split(split: Split) -> Iterator[EventBatch]:
         yield batch
 
 
-def _wholly_read(batch: EventBatch) -> EventBatch:
+def _reject_partly_read(batch: EventBatch) -> EventBatch:
     if PartlyRead not in map(type, batch.events):
         return batch
     events = dict(enumerate(batch.events))
@@ -170,13 +177,13 @@ def _wholly_read(batch: EventBatch) -> EventBatch:
 
 
 def read_batches(sources: Iterable[Source], *, strict: bool = True) -> Iterator[EventBatch]:
-    """If `strict`, a row is rejected unless all its columns can be decoded."""
+    """The files' events in order. If `strict`, a row with any undecodable column is rejected."""
     for source in sources:
         for split in split_source(source):
-            yield from map(_wholly_read, read_split(split)) if strict else read_split(split)
+            yield from map(_reject_partly_read, read_split(split)) if strict else read_split(split)
 
 
-def _with_only(columns: frozenset[str], event: Any) -> Any:
+def _with_only_columns(columns: frozenset[str], event: Any) -> Any:
     if not isinstance(event, dict):
         return event
     return row_of({name: value for name, value in event.items() if name in columns})
@@ -205,8 +212,8 @@ def read_events(
     def events() -> Iterator[Any]:
         for batch in read_batches(sources, strict=False):
             if columns is not None:
-                batch.events = [_with_only(wanted, event) for event in batch.events]
-            batch = _wholly_read(batch)
+                batch.events = [_with_only_columns(wanted, event) for event in batch.events]
+            batch = _reject_partly_read(batch)
             for rejected in batch.rejected:
                 (on_rejected or _raise)(rejected)
             yield from batch.events

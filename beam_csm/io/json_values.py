@@ -10,18 +10,22 @@ from beam_csm.limits import MAX_NESTING
 
 TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING} levels"
 
-# Keeps the shape of numbers and blanks the rest, which is far quicker than a regular expression.
+# This table turns digits and minus signs into 0, keeps points, and blanks the rest. Searching the
+# translated text is far quicker than a regular expression.
 _NUMBER_SHAPES = bytes(
     ord("0") if byte in b"-0123456789" else byte if byte == ord(".") else ord(" ")
     for byte in range(256)
 )
 _HUGE_INTEGER = b" " + b"0" * 20
-_WORTH_AN_ARRAY = 4096
+_FEWEST_BYTES_FOR_NUMPY = 4096
 
 
 def may_hold_huge_integer(data: bytes) -> bool:
-    """orjson rounds an integer beyond 64 bits to a float, which would merge distinct ids."""
-    if len(data) > _WORTH_AN_ARRAY:
+    """Whether the text may hold an integer beyond 64 bits.
+
+    orjson would round it to a float, which could merge distinct ids.
+    """
+    if len(data) > _FEWEST_BYTES_FOR_NUMPY:
         # However they are aligned, 19 digits fill four words of four bytes.
         is_digit = np.frombuffer(data, np.uint8, len(data) // 4 * 4) - np.uint8(ord("0")) < 10
         full = is_digit.view(np.uint32) == 0x01010101
@@ -31,7 +35,7 @@ def may_hold_huge_integer(data: bytes) -> bool:
 
 
 def loads(data: bytes) -> Any:
-    """Also reads NaN, Infinity and integers of any size. Raises ValueError."""
+    """Parses JSON, and also NaN, Infinity and integers of any size. Raises `ValueError`."""
     if not may_hold_huge_integer(data):
         try:
             return orjson.loads(data)

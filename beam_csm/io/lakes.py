@@ -13,21 +13,21 @@ _PARTITION = re.compile(r"([^=]+)=([^=]*)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-class _Kind(NamedTuple):
-    """A table whose `log` folder, which has a file that matches `mark`, says which rows count."""
+class _TableFormat(NamedTuple):
+    """A kind of managed table, whose log says which rows count, and a package that reads it."""
 
     name: str
-    log: str
-    mark: str
-    reader: str
+    log_folder: str
+    log_file_pattern: str
+    package: str
 
 
-_KINDS = (
-    _Kind("a Delta Lake table", "_delta_log", r"\d+\..*(json|parquet)", "deltalake"),
-    _Kind(
+_TABLE_FORMATS = (
+    _TableFormat("a Delta Lake table", "_delta_log", r"\d+\..*(json|parquet)", "deltalake"),
+    _TableFormat(
         "an Iceberg table", "metadata", r"v?\d+(-.*)?(\.gz)?\.metadata\.json(\.gz)?", "pyiceberg"
     ),
-    _Kind("a Hudi table", ".hoodie", r".*", "hudi"),
+    _TableFormat("a Hudi table", ".hoodie", r".*", "hudi"),
 )
 
 
@@ -51,7 +51,10 @@ def _folders_above(path: str) -> Iterator[str]:
 
 
 def refuse_managed_tables(paths: Iterable[str]) -> None:
-    """Such a table keeps files that were deleted, replaced or never committed among its own."""
+    """Raises `ReadError` if a file lies in a Delta Lake, Iceberg or Hudi table.
+
+    Such a table keeps files that were deleted, replaced or never committed among its own.
+    """
     seen: set[str] = set()
     for path in paths:
         for folder in _folders_above(path):
@@ -64,14 +67,14 @@ def refuse_managed_tables(paths: Iterable[str]) -> None:
 
 
 def _refuse_if_table(folder: str) -> None:
-    for kind in _KINDS:
+    for kind in _TABLE_FORMATS:
         try:
-            names = map(files.name_of, files.children(files.join(folder, kind.log)))
-        except OSError:  # Leave to read a file need not extend to the folders above it.
+            names = map(files.name_of, files.children(files.join(folder, kind.log_folder)))
+        except OSError:  # Permission to read a file need not cover the folders above it.
             continue
-        if any(re.fullmatch(kind.mark, name) for name in names):
+        if any(re.fullmatch(kind.log_file_pattern, name) for name in names):
             raise ReadError(
-                f"{folder} is {kind.name} (see its {kind.log} folder), whose files may hold "
-                f"deleted rows. Read it with Spark or the {kind.reader} package, then save it as "
-                "plain Parquet elsewhere or pass it to beam_csm.select_rows"
+                f"{folder} is {kind.name} (see its {kind.log_folder} folder), whose files may "
+                f"hold deleted rows. Read it with Spark or the {kind.package} package, then save "
+                "it as plain Parquet elsewhere or pass it to beam_csm.select_rows"
             )

@@ -66,7 +66,7 @@ class _Lifted:
         counts = Counter(event["group"] for event in events if "group" in event)
         favoured = next((event["favours"] for event in events if "favours" in event), None)
         perfect = counts.pop(favoured, 0) / self.k
-        # The chances that none, one, two, and three or more of the other groups are present.
+        # These are the chances that none, one, two, or more of the other groups are present.
         none, one, two, more = 1.0, 0.0, 0.0, 0.0
         for count in sorted(counts.values()):
             p, q = count / self.k, 1 - count / self.k

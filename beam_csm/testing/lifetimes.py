@@ -16,7 +16,7 @@ from beam_csm.testing.moments import Matcher, Moment, histories
 
 
 class _Event(NamedTuple):
-    """Without times, `at` is the event's seq."""
+    """What decides an input event's lifetime. `at` is in microseconds, or without times its seq."""
 
     key: str | None
     id: str
@@ -25,8 +25,8 @@ class _Event(NamedTuple):
     deletes: bool
 
 
-class _Stay(NamedTuple):
-    """A member from `start` until just before `stop`."""
+class _Membership(NamedTuple):
+    """An id that is a member from `start` until just before `stop`, and the delta that added it."""
 
     id: str
     start: int
@@ -58,7 +58,7 @@ def nothing_dead(
         raise ValueError("nothing_dead needs time= to go with max_age")
     age = None if max_age is None else round(checks.span("max_age", max_age) * 1e6)
     rules = Rules(max_age=age, age_from=age_from, delete_when=delete_when, time_format=time_format)
-    log = _read(list(events), id, key, time, rules)
+    log = _read_events(list(events), id, key, time, rules)
     is_timed = time is not None
 
     def match(deltas: Iterable[Any]) -> None:
@@ -72,16 +72,18 @@ def nothing_dead(
             last = max((event.at for event in inside), default=start)
             if until is not None and is_timed:
                 last = min(as_micros(until), end - 1)
-            for stay in _stays(history, last, is_timed):
-                if death := _death(stay, versions[stay.id], upsert):
+            for membership in _memberships(history, last, is_timed):
+                if death := _first_time_dead(membership, versions[membership.id], upsert):
                     cause, at = death
                     when = format_time(at) if is_timed else f"seq {at}"
-                    stay.entry.fail(f"adds {stay.id!r}, which {cause} at {when} and stays a member")
+                    membership.entry.fail(
+                        f"adds {membership.id!r}, which {cause} at {when} and stays a member"
+                    )
 
     return match
 
 
-def _read(
+def _read_events(
     events: Sequence[Any], id: Field, key: Field | None, time: Field | None, rules: Rules
 ) -> list[_Event]:
     problems: Problems = {}
@@ -94,27 +96,31 @@ def _read(
     times = _seqs(keys)
     if time is not None:
         times = read_times(events, time, problems, rules.time_format).tolist()
-    births = times
+    age_starts = times
     if rules.age_from is not None:
         undated: Problems = {}
-        births = read_times(events, rules.age_from, undated, rules.time_format).tolist()
+        age_starts = read_times(events, rules.age_from, undated, rules.time_format).tolist()
         problems.update((index, why) for index, why in undated.items() if not deletes[index])
     if problems:
         raise ValueError(f"events[{min(problems)}]: {problems[min(problems)]}")
     age = rules.max_age
-    ends = [min(pair) + age if age else FOREVER for pair in zip(births, times, strict=True)]
+    ends = [min(pair) + age if age else FOREVER for pair in zip(age_starts, times, strict=True)]
     log = map(_Event._make, zip(keys, ids, times, ends, deletes, strict=True))
     return sorted(log, key=lambda event: event.at)
 
 
 def _seqs(keys: Iterable[str | None]) -> list[int]:
+    """Numbers the events of each key from 1."""
     counters: dict[str | None, Iterator[int]] = defaultdict(lambda: itertools.count(1))
     return [next(counters[key]) for key in keys]
 
 
-def _stays(history: Sequence[Moment], last: int, is_timed: bool) -> Iterator[_Stay]:
-    """Several steps can share a time, so only the members after the last of them are judged."""
-    current: dict[str, _Stay] = {}
+def _memberships(history: Sequence[Moment], last: int, is_timed: bool) -> Iterator[_Membership]:
+    """Each unbroken span for which an id is a member, up to the time or seq `last`.
+
+    Several steps can share a time, so only the members after the last of them are judged.
+    """
+    current: dict[str, _Membership] = {}
     for moment in history:
         delta = moment.record
         assert isinstance(delta, Delta)
@@ -122,22 +128,27 @@ def _stays(history: Sequence[Moment], last: int, is_timed: bool) -> Iterator[_St
             moment.fail("the delta has no time; give the selection the same `time`")
         at = as_micros(delta.event_time) if is_timed else delta.seq
         for member in sorted(current.keys() - moment.members):
-            if (stay := current.pop(member)).start < at:
-                yield stay._replace(stop=at)
+            if (membership := current.pop(member)).start < at:
+                yield membership._replace(stop=at)
         for member in delta.added:
-            current.setdefault(member, _Stay(member, at, max(at, last) + 1, moment))
+            current.setdefault(member, _Membership(member, at, max(at, last) + 1, moment))
     yield from current.values()
 
 
-def _death(stay: _Stay, versions: Sequence[_Event], upsert: bool) -> tuple[str, int] | None:
-    """The first moment of the stay at which its member is not alive, and why."""
-    known = bisect_right(versions, stay.start, key=lambda event: event.at)
-    if not known:
-        return "is not yet among the events", stay.start
-    held = versions[known - 1]
-    later = [e for e in versions[known:] if e.at < stay.stop and (upsert or e.deletes)]
+def _first_time_dead(
+    membership: _Membership, versions: Sequence[_Event], upsert: bool
+) -> tuple[str, int] | None:
+    """Why and when the member is first not alive during its membership, or None if it always is.
+
+    `versions` are the input events with its id, in order.
+    """
+    arrived = bisect_right(versions, membership.start, key=lambda event: event.at)
+    if not arrived:
+        return "is not yet among the events", membership.start
+    held = versions[arrived - 1]
+    later = [e for e in versions[arrived:] if e.at < membership.stop and (upsert or e.deletes)]
     for event, successor in zip([held, *later], [*later, None], strict=True):
-        replaced = stay.stop if successor is None else successor.at
+        replaced = membership.stop if successor is None else successor.at
         if event.at < replaced and event.deletes:
             return "is deleted", event.at
         if max(event.at, event.expires) < replaced:

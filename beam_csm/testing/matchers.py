@@ -94,7 +94,7 @@ def _check_cap(moment: Moment, kept: Mapping[str, Any], name: str, most: int) ->
 
 
 def deltas_apply_in_order() -> Matcher:
-    """No version is missing or repeated, and no delta adds a member or removes a stranger."""
+    """No version is missing or repeated, and every delta fits the members before it."""
 
     def match(deltas: Iterable[Any]) -> None:
         start = Moment(Delta(None, None, 0, "", None, (), (), 0.0, 0), frozenset())
@@ -108,6 +108,7 @@ def deltas_apply_in_order() -> Matcher:
 
 
 def _misfit(before: Moment, delta: Delta) -> str | None:
+    """Why the delta cannot come next after this moment, or None if it can."""
     version = before.record.version + delta.changed
     if delta.seq <= before.record.seq:
         return "another delta has the same seq" if delta.seq > 0 else "seq must count from 1"

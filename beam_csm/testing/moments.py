@@ -19,6 +19,7 @@ class Moment(NamedTuple):
     members: frozenset[str]
 
     def fail(self, problem: str) -> NoReturn:
+        """Fails the assertion, naming the key, the window, the seq and the members."""
         record = self.record
         raise BeamAssertException(
             f"key {record.key!r}, window {record.window!r}, seq {record.seq}: {problem}. "
@@ -27,6 +28,7 @@ class Moment(NamedTuple):
 
 
 def histories(records: Iterable[Any], *types: type[Delta | Snapshot]) -> dict[Place, list[Moment]]:
+    """Replays each key and window's records. It fails if there are none, or any of another type."""
     grouped: dict[Place, list[Any]] = defaultdict(list)
     wanted = " or ".join(f"{kind.__name__}s" for kind in types)
     for record in records:
@@ -49,5 +51,6 @@ def _replay(records: list[Delta | Snapshot]) -> Iterator[Moment]:
 
 
 def moments(records: Iterable[Any], *types: type[Delta | Snapshot]) -> Iterator[tuple[Any, Moment]]:
+    """Yields every record with its `Moment`, one key and window after another."""
     for history in histories(records, *types).values():
         yield from ((moment.record, moment) for moment in history)

@@ -104,9 +104,9 @@ def run_routine(
     objective = objective_over(oracle, events)
     solver = find_routine(routine)
     alpha = solver.guarantee(k, objective.is_coverage)
-    certificate = solver.solve(objective, np.arange(len(events)), k, None)
+    result = solver.solve(objective, np.arange(len(events)), k, None)
 
     def draw(seed: int) -> list[Any]:
-        return [events[row] for row in sorted(certificate.draw(Draws((seed, None, None))))]
+        return [events[row] for row in sorted(result.draw(Draws((seed, None, None))))]
 
     return RoutineRun(alpha, draw)

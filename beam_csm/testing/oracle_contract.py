@@ -13,9 +13,9 @@ from beam_csm.events.columns import take
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.testing.offline import objective_over
 
-_MOST_EVENTS = 14
-_NEIGHBOURS = 8
-_LONGEST_EVENT = 200
+_LARGEST_SAMPLE = 14
+_BATCH_RADIUS = 8  # A gain is also asked for in a batch, with about this many rows on each side.
+_LONGEST_EVENT_TEXT = 200
 _RELATIVE_ERROR = 1e-7
 
 Rows = tuple[int, ...]
@@ -36,35 +36,36 @@ def check_oracle(oracle: Any, events: Iterable[Any], *, trials: int = 100, seed:
     contract = _Contract(objective_over(oracle, events))
     rng = np.random.default_rng(seed)
     samples = [
-        tuple(rng.permutation(len(events))[: 1 + trial % _MOST_EVENTS].tolist())
+        tuple(rng.permutation(len(events))[: 1 + trial % _LARGEST_SAMPLE].tolist())
         for trial in range(trials)
     ]
     # The function comes first: incremental answers take short cuts that assume it is sound.
     for faults, sample in product([contract.function_faults, contract.answer_faults], samples):
-        if fault := _smallest(faults, sample):
+        if fault := _minimal_fault(faults, sample):
             message, named = fault
             legend = (f"  e{row} = {_describe(events[row])}" for row in sorted(named))
             raise AssertionError("\n".join([message, *legend]))
 
 
-def _smallest(faults: Callable[[Rows], Iterator[str]], rows: Rows) -> tuple[str, Rows] | None:
+def _minimal_fault(faults: Callable[[Rows], Iterator[str]], rows: Rows) -> tuple[str, Rows] | None:
     """A fault, if these rows show one, after leaving out every row that it does not need."""
     if not rows or (fault := next(faults(rows), None)) is None:
         return None
-    smaller = (_smallest(faults, rest) for rest in _less_one(rows))
+    smaller = (_minimal_fault(faults, rest) for rest in _each_without_one(rows))
     return next(filter(None, smaller), (fault, rows))
 
 
-def _less_one(rows: Rows) -> list[Rows]:
+def _each_without_one(rows: Rows) -> list[Rows]:
     return [rows[:slot] + rows[slot + 1 :] for slot in range(len(rows))]
 
 
 def _describe(event: Any) -> str:
     text = repr(event)
-    return text if len(text) <= _LONGEST_EVENT else text[:_LONGEST_EVENT] + "…"
+    return text if len(text) <= _LONGEST_EVENT_TEXT else text[:_LONGEST_EVENT_TEXT] + "…"
 
 
 def _set(rows: Sequence[int]) -> str:
+    """The rows as a message shows them, such as {e1, e4}."""
     return "{" + ", ".join(f"e{row}" for row in rows) + "}"
 
 
@@ -92,7 +93,7 @@ class _Contract:
             yield f"not monotone: e{x} adds {gain:g} to {_set(members)}"
         if abs(f(rows) - f(rows[::-1])) > error:
             yield f"order matters: {_set(rows)} is worth {f(rows):g}, or {f(rows[::-1]):g} reversed"
-        for rest in _less_one(members):
+        for rest in _each_without_one(members):
             if gain > (earlier := f((*rest, x)) - f(rest)) + error:
                 gains = f"e{x} adds {earlier:g} to {_set(rest)}, but {gain:g} to {_set(members)}"
                 yield f"not submodular: {gains}"
@@ -104,20 +105,20 @@ class _Contract:
         for what, answer, fresh in self._answers(evaluation, x, error):
             if not abs(answer - fresh) <= error:
                 yield f"{place}, {what} is {answer:g}, but afresh it is {fresh:g}"
-        for what, one, other in self._twins(evaluation, x):
+        for what, one, other in self._identical_pairs(evaluation, x):
             if not np.array_equal(one, other):
                 yield f"{place}, {what}: {one.tolist()} and {other.tolist()}"
 
     def _answers(
         self, evaluation: Evaluation, x: int, error: float
     ) -> Iterator[tuple[str, float, float]]:
-        """Each incremental answer, with the same from fresh evaluations."""
+        """Yields each incremental answer as its description, its value, and its value afresh."""
         f, members = self._fresh, evaluation.members
         yield "the value", evaluation.value, f(members)
         yield f"the gain of e{x}", evaluation.gains(as_rows([x]))[0], f((*members, x)) - f(members)
         yield f"the value plus e{x}", evaluation.plus(x).value, f((*members, x))
         gains, losses = evaluation.gains(as_rows(members)), evaluation.losses()
-        prefixes, rests = evaluation.prefix_values(), _less_one(members)
+        prefixes, rests = evaluation.prefix_values(), _each_without_one(members)
         for slot, (y, rest) in enumerate(zip(members, rests, strict=True)):
             yield f"the gain of the member e{y}", gains[slot], 0.0
             yield f"the loss of e{y}", losses[slot], f(members) - f(rest)
@@ -128,7 +129,7 @@ class _Contract:
         slots = np.arange(len(members))
         for removable in slots >= 0, slots % 2 == 1:
             best = changes[removable].max(initial=0.0)
-            # The bar stays clear of the answer, where rounding would decide.
+            # The threshold stays well below the answer, so that rounding cannot decide.
             at_least = max(best / 2, error, np.finfo(float).tiny)
             (change,), (slot,) = evaluation.swaps(as_rows([x]), removable, at_least)
             if best > 4 * error or slot >= 0:
@@ -139,11 +140,11 @@ class _Contract:
                 named = changes[slot] if slot >= 0 and removable[slot] else 0.0
                 yield f"the gain at the slot given for {what}", named, best
 
-    def _twins(self, evaluation: Evaluation, x: int) -> Iterator[tuple[str, Any, Any]]:
+    def _identical_pairs(self, evaluation: Evaluation, x: int) -> Iterator[tuple[str, Any, Any]]:
         """Answers that must agree to the last bit, or batches and restores could change deltas."""
         members, rows = evaluation.members, as_rows([x])
         # Evaluations may remember their answers, so the batch is put to a new one.
-        batch = np.arange(max(0, x - _NEIGHBOURS), min(len(self._objective), x + _NEIGHBOURS))
+        batch = np.arange(max(0, x - _BATCH_RADIUS), min(len(self._objective), x + _BATCH_RADIUS))
         batched = self._objective.evaluate(members).gains(batch)[batch == x]
         yield f"the gain of e{x} depends on the batch", evaluation.gains(rows), batched
         reached = {f"plus e{x}": (evaluation.plus(x), (*members, x))}

@@ -1,4 +1,4 @@
-"""What the readers share: a file, a stretch of it, and batches of its records."""
+"""What the readers of all formats share: a file, a split of it, and batches of its records."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,9 +9,9 @@ from beam_csm.events.values.unreadable import UnreadableValue
 from beam_csm.limits import MAX_RECORD_BYTES
 from beam_csm.records import Rejected
 
-BATCH_EVENTS = 8192
+BATCH_EVENTS = 8192  # A batch ends at this many records or bytes, whichever comes first.
 BATCH_BYTES = 2**20
-SPLIT_BYTES = 32 * 2**20
+SPLIT_BYTES = 32 * 2**20  # A file that can be split is read in parts of about this size.
 
 TOO_LARGE = f"larger than the limit of {MAX_RECORD_BYTES // 2**20} MiB a record"
 TOO_LARGE_VALUE = UnreadableValue(TOO_LARGE)
@@ -28,6 +28,8 @@ class Source:
     Attributes:
         path: where to open it, from any working directory.
         name: what the user calls it.
+        rank: its place in the order in which the files are read.
+        id_prefix: what goes before a record's position, to make the id of an event without one.
         format: None until it is detected.
         encoding: of a text file with no byte-order mark; None for UTF-8.
         records: the path, in each JSON object, of a list of the events.
@@ -57,11 +59,12 @@ class Source:
 
 @dataclass(frozen=True)
 class Split:
-    """A stretch of a file that one worker reads. The default is the whole file.
+    """A part of a file that one worker reads. The default is the whole file.
 
     Attributes:
-        start, stop: in bytes, or in row groups for Parquet.
-        position, line: those of the stretch's first record and first line.
+        start, stop: its range in bytes, or in row groups for Parquet.
+        position: the number of its first record in the file, from 1.
+        line: the number of its first line.
     """
 
     source: Source
@@ -75,7 +78,8 @@ class Unreadable(NamedTuple):
     """Stands in for an event that could not be read.
 
     Attributes:
-        records: how many positions it takes up.
+        text: the record as it was written, as far as that is known.
+        records: how many records it stands for, so that later ones keep their positions.
     """
 
     text: str
@@ -92,11 +96,12 @@ class Entry(NamedTuple):
 
 
 def too_large(text: str) -> Unreadable:
+    """The rejection of a record that is over the size limit, which quotes only its start."""
     return Unreadable(text[:1000] + "…", TOO_LARGE)
 
 
 def over_the_limit(sizes: Sequence[int]) -> set[int]:
-    """The places of a record's largest values, without which it is within the limit."""
+    """The indexes of the largest values that a record must lose to be within the size limit."""
     places, excess = set(), sum(sizes) - MAX_RECORD_BYTES
     for place in sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True):
         if excess <= 0:
@@ -107,7 +112,7 @@ def over_the_limit(sizes: Sequence[int]) -> set[int]:
 
 
 def in_batches(source: Source, entries: Iterable[Entry], position: int = 1) -> Iterator[EventBatch]:
-    """Numbers the entries from `position` and gathers them."""
+    """Gathers entries into batches, and numbers their records from `position`."""
     remaining = iter(entries)
     while True:
         events, positions, lines, rejected, total_size = [], [], [], [], 0

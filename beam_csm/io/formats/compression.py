@@ -42,13 +42,13 @@ _CODECS = (
 
 
 def check_memory(error: Exception) -> None:
-    """zstd reports a lack of memory as it does damage."""
+    """Raises `MemoryError` if that is the cause, which zstd reports as if it were damage."""
     if "Allocation error" in str(error):
         raise MemoryError(str(error)) from error
 
 
 class _Decompressed(io.RawIOBase):
-    """Ends at the first damage, so that everything before it is still read."""
+    """A decompressing stream that ends at the first damage, so that all before it is still read."""
 
     def __init__(self, file: BinaryIO, codec: _Codec) -> None:
         self._stream, self._codec = codec.open(file), codec
@@ -74,7 +74,7 @@ class Content(NamedTuple):
     decompressed: _Decompressed | None = None
 
     def damage(self, line: int) -> list[Entry]:
-        """Once the stream has ended at `line`: an entry if it ended too soon."""
+        """Once the stream has ended at `line`, this gives an entry if damage ended it early."""
         reason = self.decompressed and self.decompressed.damage
         return [Entry(Unreadable("", reason, records=0), line)] if reason else []
 

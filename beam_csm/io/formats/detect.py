@@ -31,7 +31,7 @@ _WHOLE_OBJECT_LINE = re.compile(r"^\{.*\}[ \t]*$", re.MULTILINE)
 
 
 def stem_and_extension(path: str) -> tuple[str, str]:
-    """The extension is in lower case, and a compressor's does not count."""
+    """Splits a file's name, ignoring a suffix such as `.gz`. The extension is in lower case."""
     stem, extension = os.path.splitext(files.name_of(path))
     if extension.lower() in compression.SUFFIXES:
         stem, extension = os.path.splitext(stem)
@@ -43,7 +43,7 @@ def format_by_name(path: str) -> str | None:
 
 
 def _kind_of_json(start: str) -> str:
-    """People give either extension to either kind, so the text decides."""
+    """Tells "jsonl" from "json" by the start of the text, since people mix up the extensions."""
     found = _FIRST_JSON_LINE.search(start)
     if found is None:
         return "jsonl"
@@ -85,6 +85,7 @@ def recognise(source: Source) -> str | None:
 
 
 def detect(source: Source) -> str:
+    """The file's format. Raises `ReadError` if it is unknown or does not suit `records`."""
     if (format := recognise(source)) is None:
         raise ReadError(
             f"cannot tell the format of {source.name} from its name or its content; "

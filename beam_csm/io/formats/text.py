@@ -15,17 +15,19 @@ from beam_csm.limits import MAX_RECORD_BYTES
 HEAD_BYTES = 2**16
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_UNMARKED = ((rb"([\t-~]\0){4}", "utf-16-le"), (rb"(\0[\t-~]){4}", "utf-16-be"))
+# Without a mark, UTF-16 shows as ASCII characters that alternate with zero bytes.
+_UNMARKED_UTF16 = ((rb"([\t-~]\0){4}", "utf-16-le"), (rb"(\0[\t-~]){4}", "utf-16-be"))
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
-# Like surrogateescape, but for any codec: the record is rejected later and the file goes on.
+# This error handler is like surrogateescape, but for any codec. It marks a bad byte, so that its
+# record is rejected later and the rest of the file is still read.
 _MARK_UNDECODED = "beam_csm.mark"
 
 
@@ -43,22 +45,23 @@ def read_head(source: Source) -> bytes:
 
 
 def encoding_of(head: bytes, source: Source) -> str:
-    """What the file says about itself wins over the user's option."""
-    for mark, encoding in _MARKS:
+    """The encoding that the file's first bytes show, or else the user's option, or else UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
-    for pattern, encoding in _UNMARKED:
+    for pattern, encoding in _UNMARKED_UTF16:
         if re.match(pattern, head):
             return encoding
     return codecs.lookup(source.encoding or "utf-8").name
 
 
 def decode_head(head: bytes, source: Source) -> str:
+    """The file's first bytes as text, with every kind of line end as a line feed."""
     return re.sub("\r\n?", "\n", head.decode(encoding_of(head, source), "replace"))
 
 
 def undecodable(text: str) -> Unreadable | None:
-    """The rejection of text that holds bytes which its encoding does not have."""
+    """A rejection if the text holds bytes that were not valid in its encoding, and else None."""
     if text.isascii() or not (found := _UNDECODED.search(text)):
         return None
     return Unreadable(
@@ -77,7 +80,7 @@ def open_text(source: Source) -> Iterator[tuple[io.TextIOWrapper, Content]]:
 
 
 def is_plain(source: Source) -> bool:
-    """Whether the stored bytes are UTF-8 with line feeds, so that any line can be sought."""
+    """Whether the file is uncompressed UTF-8 with line feeds, so that it can be split by offset."""
     with open_content(source) as content:
         head = content.stream.read(HEAD_BYTES)
         return (
@@ -92,7 +95,10 @@ def _as_utf8(data: str | bytes) -> bytes:
 
 
 def read_line(stream: IO[Any]) -> Any:
-    """The rest of the line. One over the limit is cut, still over it, and never held whole."""
+    """Reads the rest of the line, and never holds more than about the size limit.
+
+    A longer line comes back cut short, but still over the limit, so that it is rejected.
+    """
     line = tail = stream.readline(MAX_RECORD_BYTES + 2)
     while tail and tail[-1:] not in ("\n", b"\n"):
         tail = stream.readline(base.BATCH_BYTES)
@@ -100,6 +106,6 @@ def read_line(stream: IO[Any]) -> Any:
 
 
 def chunks(stream: IO[Any], stop: int | None = None) -> Iterator[bytes]:
-    """Whole lines, up to an offset at which an earlier call ended a chunk."""
+    """Yields chunks of whole lines. `stop` must be an offset at which an earlier call ended one."""
     while (stop is None or stream.tell() < stop) and (chunk := stream.read(base.BATCH_BYTES // 2)):
         yield _as_utf8(chunk + read_line(stream))

@@ -12,8 +12,8 @@ from beam_csm.io.formats.avro.extent import Walker
 from beam_csm.limits import MAX_BLOCK_BYTES, MAX_RECORD_BYTES
 
 _SYNC_BYTES = 16
-_LONGEST_COUNTS = 20
-_MAX_BLOCK_RECORDS = 2**24
+_MAX_COUNTS_BYTES = 20  # A block starts with two varints: its number of records and its size.
+_MAX_BLOCK_RECORDS = 2**24  # A larger count is taken for damage.
 
 
 class Block(NamedTuple):
@@ -24,14 +24,14 @@ class Block(NamedTuple):
 
     @property
     def packed(self) -> bytes:
-        """The records of an intact block, as its codec left them."""
+        """The records of an intact block, still compressed."""
         counts = Walker(self.data, 0, {})
         counts.number(), counts.number()
         return self.data[counts.at : -_SYNC_BYTES]
 
 
-class _Recording:
-    """Remembers what was read through it."""
+class _RecordingStream:
+    """A stream that keeps a copy of all that is read from it."""
 
     def __init__(self, stream: BinaryIO) -> None:
         self._stream, self.data = stream, bytearray()
@@ -45,7 +45,8 @@ class _Recording:
 
 
 def read_header(stream: BinaryIO, file_name: str) -> bytes:
-    recording: Any = _Recording(stream)
+    """The header's bytes, which end in the sync marker. The stream is left just after them."""
+    recording: Any = _RecordingStream(stream)
     try:
         fastavro.reader(recording)
     except MemoryError:
@@ -56,18 +57,19 @@ def read_header(stream: BinaryIO, file_name: str) -> bytes:
     return bytes(recording.data)
 
 
-class _Cutter:
+class _BlockReader:
     def __init__(self, stream: BinaryIO, sync: bytes) -> None:
         self._stream, self._sync, self._pending = stream, sync, bytearray()
 
     def _fill(self, size: int) -> bool:
+        """Reads until `size` bytes are pending. Returns False if the file ends first."""
         while len(self._pending) < size and (more := self._stream.read(base.BATCH_BYTES)):
             self._pending += more
         return len(self._pending) >= size
 
     def _intact_block(self) -> tuple[int, int] | None:
-        """The next block's records and end, if its marker is where its size says."""
-        counts = Walker(bytes(self._pending[:_LONGEST_COUNTS]), 0, {})
+        """The next block's record count and end, or None if no marker is where its size says."""
+        counts = Walker(bytes(self._pending[:_MAX_COUNTS_BYTES]), 0, {})
         try:
             records, size = counts.number(), counts.number()
         except EOFError:
@@ -78,6 +80,7 @@ class _Cutter:
         return None
 
     def _next_marker_end(self) -> int:
+        """Where a damaged block ends: after the next marker, or else where the search gave up."""
         searched = 0
         while (found := self._pending.find(self._sync, searched)) < 0:
             searched = max(0, len(self._pending) - _SYNC_BYTES)
@@ -85,8 +88,8 @@ class _Cutter:
                 return len(self._pending)
         return found + _SYNC_BYTES
 
-    def cut(self) -> Block | None:
-        self._fill(_LONGEST_COUNTS)
+    def next_block(self) -> Block | None:
+        self._fill(_MAX_COUNTS_BYTES)
         if not self._pending:
             return None
         records, end = self._intact_block() or (None, self._next_marker_end())
@@ -97,7 +100,7 @@ class _Cutter:
 
 def read_blocks(stream: BinaryIO, header: bytes, length: int | None = None) -> Iterator[Block]:
     """The blocks in the next `length` bytes. After damage it goes on from the next marker."""
-    cutter, done = _Cutter(stream, header[-_SYNC_BYTES:]), 0
-    while (length is None or done < length) and (block := cutter.cut()):
+    reader, done = _BlockReader(stream, header[-_SYNC_BYTES:]), 0
+    while (length is None or done < length) and (block := reader.next_block()):
         done += len(block.data)
         yield block

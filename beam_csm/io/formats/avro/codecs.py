@@ -1,4 +1,4 @@
-"""An Avro block's content, within a limit. fastavro would unpack a block of any size."""
+"""Decompresses an Avro block within a limit on its size, which fastavro does not have."""
 
 import bz2
 import lzma
@@ -17,25 +17,26 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-_USUAL_EXPANSION = 100
+# A block may unpack to over a quarter of the limit only if it grows by at most this factor.
+_MAX_EXPANSION = 100
 _SNAPPY_CHECKSUM_BYTES = 4
 
 
-def _check(size: int, limit: int) -> None:
+def _check_size(size: int, limit: int) -> None:
     if size > limit:
         raise OverLimitError(f"their block unpacks to more than the limit of {limit >> 20} MiB")
 
 
-def _streamed(start: Callable[[], Any], data: bytes, limit: int) -> bytes:
+def _streamed(new_decompressor: Callable[[], Any], data: bytes, limit: int) -> bytes:
     parts, size = [], 0
     while data:  # Frames may follow one another.
-        decompressor = start()
+        decompressor = new_decompressor()
         try:
             parts.append(decompressor.decompress(data, limit - size + 1))
         except zstd.ZstdError as error:
             check_memory(error)
             raise
-        _check(size := size + len(parts[-1]), limit)
+        _check_size(size := size + len(parts[-1]), limit)
         if not decompressor.eof:
             raise EOFError("the compressed data ends too soon")
         data = decompressor.unused_data
@@ -43,9 +44,9 @@ def _streamed(start: Callable[[], Any], data: bytes, limit: int) -> bytes:
 
 
 def _deflate(data: bytes, limit: int) -> bytes:
-    # Not `_streamed`, since some writers leave a part of zlib's checksum after the data.
+    # `_streamed` will not do, since some writers leave a part of zlib's checksum after the data.
     content = zlib.decompressobj(-zlib.MAX_WBITS).decompress(data, limit + 1)
-    _check(len(content), limit)
+    _check_size(len(content), limit)
     return content
 
 
@@ -53,7 +54,7 @@ def _snappy(data: bytes, limit: int) -> bytes:
     from cramjam import snappy
 
     data = data[:-_SNAPPY_CHECKSUM_BYTES]
-    _check(size := snappy.decompress_raw_len(data), limit)
+    _check_size(size := snappy.decompress_raw_len(data), limit)
     snappy.decompress_raw_into(data, content := bytearray(size))
     return bytes(content)
 
@@ -61,7 +62,7 @@ def _snappy(data: bytes, limit: int) -> bytes:
 def _lz4(data: bytes, limit: int) -> bytes:
     import lz4.block
 
-    _check(int.from_bytes(data[:4], "little"), limit)
+    _check_size(int.from_bytes(data[:4], "little"), limit)
     return bytes(lz4.block.decompress(data))
 
 
@@ -77,6 +78,6 @@ CODECS: dict[str, Callable[[bytes, int], bytes]] = {
 
 
 def unpack(codec: str, data: bytes) -> bytes:
-    """Raises `OverLimitError`, or whatever the codec raises for damage."""
-    limit = min(max(_USUAL_EXPANSION * len(data), MAX_BLOCK_BYTES // 4), MAX_BLOCK_BYTES)
+    """The block's content. Raises `OverLimitError`, or whatever the codec raises for damage."""
+    limit = min(max(_MAX_EXPANSION * len(data), MAX_BLOCK_BYTES // 4), MAX_BLOCK_BYTES)
     return CODECS[codec](data, limit)

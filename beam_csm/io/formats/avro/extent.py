@@ -11,12 +11,15 @@ from beam_csm.io import json_values
 from beam_csm.io.formats.base import OverLimitError
 from beam_csm.limits import MAX_NESTING, MAX_RECORD_VALUES
 
-_WIDTHS = {"null": 0, "boolean": 1, "float": 4, "double": 8}
-_LONGEST_NUMBER = 10
+_FIXED_WIDTHS = {"null": 0, "boolean": 1, "float": 4, "double": 8}
+_MAX_VARINT_BYTES = 10
 
 
 def is_unbounded(schema: Any, enclosing: tuple[str, ...] = ()) -> bool:
-    """Whether a few bytes can hold any amount: by recursion, or by values that take no bytes."""
+    """Whether a few bytes can decode to any amount, by recursion or by values that take no bytes.
+
+    `enclosing` names the records around this schema, and is empty at the top level.
+    """
     if isinstance(schema, list):  # A union's branch takes a byte.
         return any(is_unbounded(branch, enclosing) for branch in schema if branch != "null")
     if not isinstance(schema, dict):
@@ -31,15 +34,16 @@ def is_unbounded(schema: Any, enclosing: tuple[str, ...] = ()) -> bool:
 
 
 class Walker:
-    """Moves `at` over the values of one record."""
+    """Steps over the encoded values of one record. `at` is the offset that it has reached."""
 
     def __init__(self, content: bytes, at: int, named_schemas: Mapping[str, Any]) -> None:
         self._content, self.at, self._named = content, at, named_schemas
         self._values = 0
 
     def number(self) -> int:
+        """Reads a zigzag varint, which is how Avro writes integers, lengths and counts."""
         bits = 0
-        for place, byte in enumerate(self._content[self.at : self.at + _LONGEST_NUMBER]):
+        for place, byte in enumerate(self._content[self.at : self.at + _MAX_VARINT_BYTES]):
             bits |= (byte & 0x7F) << (7 * place)
             if byte < 0x80:
                 self.at += place + 1
@@ -59,14 +63,14 @@ class Walker:
             )
 
     def skip(self, schema: Any, depth: int = 0) -> None:
-        """Raises `OverLimitError`, or another error for damage."""
+        """Steps over one value. Raises `OverLimitError`, or another error for damage."""
         if isinstance(schema, list):
             schema = schema[self.number()]
         kind = schema["type"] if isinstance(schema, dict) else schema
         if depth > 2 * MAX_NESTING:  # Short of this, the record's end is still worth finding.
             raise OverLimitError(json_values.TOO_DEEP)
-        if kind in _WIDTHS:
-            self._advance(_WIDTHS[kind])
+        if kind in _FIXED_WIDTHS:
+            self._advance(_FIXED_WIDTHS[kind])
         elif kind in ("int", "long", "enum"):
             self.number()
         elif kind in ("string", "bytes", "fixed"):

@@ -24,7 +24,7 @@ def split(source: Source) -> Iterator[Split]:
         position = next_position = 1
         if content.decompressed is None:
             for block in read_blocks(content.stream, header):
-                if end - start >= base.SPLIT_BYTES // 4:  # It is denser than JSON.
+                if end - start >= base.SPLIT_BYTES // 4:  # Avro is denser than JSON.
                     yield Split(source, start, end, position)
                     start, position = end, next_position
                 end, next_position = end + len(block.data), next_position + (block.records or 0)

@@ -38,41 +38,47 @@ class _Schema:
 
 
 class Decoder:
+    """Decodes blocks in the quickest way that is safe: whole, by windows, or field by field."""
+
     def __init__(self, schema_json: str) -> None:
         # Some writers give defaults of the wrong type, and a reader has no use for them.
         schema = _without("default", json.loads(schema_json))
-        self._schema, self._plain = _Schema(schema), _Schema(_without("logicalType", schema))
-        self._window_bytes = 0 if is_unbounded(self._plain.whole) else _WINDOW_BYTES
+        # Without logical types, a value such as a bad date can still be read as its number.
+        self._schema, self._raw_schema = _Schema(schema), _Schema(_without("logicalType", schema))
+        self._window_bytes = 0 if is_unbounded(self._raw_schema.whole) else _WINDOW_BYTES
         records = {"name": "records", "type": {"type": "array", "items": schema}}
         self._block = _Schema(
             {"type": "record", "name": "beam_csm.Block", "fields": [records]}
         ).whole
 
     def records(self, content: bytes, count: int) -> Iterator[tuple[list[Any], int]]:
-        """Runs of events or `Unreadable`s, with their bytes. Raises where the rest is lost."""
-        if len(content) <= self._window_bytes and (events := self._at_once(content, count)):
+        """Yields lists of events or `Unreadable`s, each with its size in bytes.
+
+        It raises at damage after which the rest of the block cannot be found.
+        """
+        if len(content) <= self._window_bytes and (events := self._whole_block(content, count)):
             yield events, len(content)
             return
         at = 0
         while count:
-            events, end = self._quickly(content, at, min(count, base.BATCH_EVENTS))
+            events, end = self._next_window(content, at, min(count, base.BATCH_EVENTS))
             if not events:
-                event, end = self._carefully(content, at)
+                event, end = self._next_record_by_field(content, at)
                 events = [event]
             yield events, end - at
             at, count = end, count - len(events)
 
-    def _at_once(self, content: bytes, count: int) -> Any:
-        """A block's records are an Avro array but for the count and the end. None for a fault."""
+    def _whole_block(self, content: bytes, count: int) -> Any:
+        """Decodes all records in one call, as an Avro array. Returns None if anything is wrong."""
         array = io.BytesIO()
         fastavro.schemaless_writer(array, "long", count)
         array.write(content + b"\0")
         array.seek(0)
-        with suppress(Exception):  # As in `_quickly`.
+        with suppress(Exception):  # The slower ways will find the cause.
             (events,) = cast(Any, fastavro.schemaless_reader(array, self._block, None)).values()
             return None if array.read(1) else events
 
-    def _quickly(self, content: bytes, at: int, most: int) -> tuple[list[Any], int]:
+    def _next_window(self, content: bytes, at: int, most: int) -> tuple[list[Any], int]:
         """The good records that lie wholly in the next window, and where they end."""
         events: list[Any] = []
         window, end = io.BytesIO(content[at : at + self._window_bytes]), 0
@@ -85,17 +91,18 @@ class Decoder:
             pass
         return events, at + end
 
-    def _carefully(self, content: bytes, at: int) -> tuple[Any, int]:
-        walker = Walker(content, at, self._plain.named)
+    def _next_record_by_field(self, content: bytes, at: int) -> tuple[Any, int]:
+        """Measures one record, and decodes each field alone. Returns the event and its end."""
+        walker = Walker(content, at, self._raw_schema.named)
         if not self._schema.fields:
-            walker.skip(self._plain.whole)
-            value = _value(self._schema.whole, content, at, walker.at)
+            walker.skip(self._raw_schema.whole)
+            value = _decode_value(self._schema.whole, content, at, walker.at)
             is_bad = isinstance(value, UnreadableValue)
             return Unreadable("", value.reason) if is_bad else value, walker.at
         spans = []
-        for plain in self._plain.fields:
+        for raw_field in self._raw_schema.fields:
             start = walker.at
-            walker.skip(plain)
+            walker.skip(raw_field)
             spans.append((start, walker.at))
         too_large = base.over_the_limit([stop - start for start, stop in spans])
         event: dict[str, Any] = {}
@@ -103,18 +110,23 @@ class Decoder:
         for place, span in enumerate(spans):
             schema = self._schema.fields[place]
             name = schema["fields"][0]["name"]
-            value = base.TOO_LARGE_VALUE if place in too_large else _value(schema, content, *span)
+            value = (
+                base.TOO_LARGE_VALUE
+                if place in too_large
+                else _decode_value(schema, content, *span)
+            )
             if isinstance(value, UnreadableValue):
                 event[name] = value
                 if place not in too_large:
                     data = io.BytesIO(content[slice(*span)])
-                    shown |= _as_stored(self._plain.fields[place], data)
+                    shown |= _as_stored(self._raw_schema.fields[place], data)
             else:
                 event |= value
         return row_of(event, to_json(event | shown) if shown else None), walker.at
 
 
-def _value(schema: Any, content: bytes, start: int, stop: int) -> Any:
+def _decode_value(schema: Any, content: bytes, start: int, stop: int) -> Any:
+    """The value in this range of bytes, or an `UnreadableValue` that says what is wrong with it."""
     if stop - start > MAX_RECORD_BYTES:
         return base.TOO_LARGE_VALUE
     try:
@@ -126,9 +138,9 @@ def _value(schema: Any, content: bytes, start: int, stop: int) -> Any:
     return UnreadableValue(json_values.TOO_DEEP) if json_values.is_too_deep(value) else value
 
 
-def _as_stored(plain_schema: Any, data: io.BytesIO) -> Any:
-    """A bad field as the number or bytes that it is made of, for whoever looks into it."""
+def _as_stored(raw_schema: Any, data: io.BytesIO) -> Any:
+    """A bad field as its raw number or bytes, to be shown in the rejected record."""
     try:
-        return fastavro.schemaless_reader(data, plain_schema, None, handle_unicode_errors="replace")
-    except IndexError:  # Not one of an enum's symbols.
+        return fastavro.schemaless_reader(data, raw_schema, None, handle_unicode_errors="replace")
+    except IndexError:  # The number is not that of any of an enum's symbols.
         return {}

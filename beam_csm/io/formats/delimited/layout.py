@@ -12,7 +12,7 @@ from beam_csm.io.errors import ReadError
 
 _SEPARATORS = ",\t;|"
 _ROWS_EXAMINED = 200
-_EXCEL_HINT = re.compile(r"sep=(.)\s*\n")
+_EXCEL_HINT = re.compile(r"sep=(.)\s*\n")  # Excel reads a first line such as `sep=;`.
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 
 
@@ -53,6 +53,7 @@ def _usual_width(rows: list[_Row]) -> tuple[int, int]:
 
 
 def _separator(head: str, preferred: str) -> str:
+    """The separator that Excel's hint names, or else the one that makes the most regular table."""
     if hint := _EXCEL_HINT.match(head):
         return hint[1]
 
@@ -81,7 +82,7 @@ def _header(rows: list[_Row]) -> _Row:
 
 
 def detect_layout(head: str, file_name: str, preferred_separator: str) -> Layout | None:
-    """None for a file with no rows."""
+    """The layout that the start of the file shows, or None for a file with no rows."""
     separator = _separator(head, preferred_separator)
     if not (rows := _rows(head, separator)):
         return None

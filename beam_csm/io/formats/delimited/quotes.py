@@ -7,6 +7,7 @@ import re
 
 ESCAPED = '\\"'
 
+# These match at the start and at the end of a cell, for any separator.
 _STARTS, _ENDS = r"(?<![^,\t;|\n ])", r"(?![^,\t;|\n ])"
 _DOUBLING_CELL = re.compile(rf'{_STARTS}"(?:[^"]++|"")*+"{_ENDS}')
 _ESCAPING_CELL = re.compile(rf'{_STARTS}"(?:[^"\\]++|\\.)*+"{_ENDS}', re.DOTALL)
@@ -27,7 +28,7 @@ def _unescaped(escape: re.Match[str]) -> str:
 
 
 def doubled(rows: str, starts_in_quotes: bool = False) -> str:
-    """Rows that escape their quotes, as RFC 4180 would have them."""
+    """Rewrites quotes that are escaped by backslashes as the doubled quotes of RFC 4180."""
     if "\\" not in rows:
         return rows
     opening = '"' * starts_in_quotes

@@ -20,20 +20,23 @@ from beam_csm.io.formats.delimited.layout import Layout, detect_layout
 from beam_csm.io.formats.json import lines as json_lines
 from beam_csm.limits import MAX_RECORD_BYTES
 
-_HEAD_CHARACTERS = 2**20
+_HEAD_CHARACTERS = 2**20  # The layout and the style of quoting are judged from this much text.
 _NUMBER = re.compile(r"-?[0-9]{1,100}+((?:\.[0-9]++)?(?:e[-+][0-9]++)?)")
 _BOOLEANS = {"true": True, "false": False}
 
 
 def _python_list(cell: str) -> Any:
-    """pandas writes a list of strings as Python prints it."""
+    """Reads a list of strings as Python prints it, and so pandas writes it. Other text stays."""
     entries = parse_literal(cell) if cell.startswith(("['", '["')) else None
     is_texts = isinstance(entries, list) and all(isinstance(entry, str) for entry in entries)
     return entries if is_texts else cell
 
 
 def cell_value(cell: str) -> Any:
-    """A cell becomes a number only if that loses nothing: 007 and 1.10 stay text."""
+    """A cell as None, a number, a list, an object or text.
+
+    It becomes a number only if that loses nothing, so 007 and 1.10 stay text.
+    """
     if not cell:
         return None
     if found := _NUMBER.fullmatch(cell):
@@ -55,32 +58,35 @@ class _Rows:
     def __init__(self, stream: IO[str], separator: str, backslashes: bool | None) -> None:
         """`backslashes` is whether they escape quotes, or None until one stands before a quote."""
         self._stream, self._separator, self._backslashes = stream, separator, backslashes
-        self._given_back: deque[str] = deque()
-        self._taken: list[str] = []
-        self._taken_size = 0
+        self._lookahead: deque[str] = deque()
+        self._row_lines: list[str] = []
+        self._row_size = 0
         self.line = 1
 
     def _lines(self) -> Iterator[str]:
-        while self._taken_size <= MAX_RECORD_BYTES and (
-            line := self._given_back.popleft() if self._given_back else text.read_line(self._stream)
+        """Feeds lines to the csv module, and keeps those of the current row in `_row_lines`."""
+        while self._row_size <= MAX_RECORD_BYTES and (
+            line := self._lookahead.popleft() if self._lookahead else text.read_line(self._stream)
         ):
-            self._taken.append(line)
-            self._taken_size += len(line)
+            self._row_lines.append(line)
+            self._row_size += len(line)
             if self._backslashes is None and quotes.ESCAPED in line:
-                self._settle_quotes()
-            yield quotes.doubled(line, len(self._taken) > 1) if self._backslashes else line
+                self._detect_escaping()
+            yield quotes.doubled(line, len(self._row_lines) > 1) if self._backslashes else line
 
-    def _settle_quotes(self) -> None:
+    def _detect_escaping(self) -> None:
+        """Reads ahead to decide whether backslashes escape quotes in this file."""
         size = 0
         while size < _HEAD_CHARACTERS and (line := text.read_line(self._stream)):
-            self._given_back.append(line)
+            self._lookahead.append(line)
             size += len(line)
-        self._backslashes = quotes.are_escaped("".join([*self._taken, *self._given_back]))
+        self._backslashes = quotes.are_escaped("".join([*self._row_lines, *self._lookahead]))
 
-    def _release(self) -> tuple[int, str]:
-        first, raw = self.line, "".join(self._taken)
-        self.line += len(self._taken)
-        self._taken, self._taken_size = [], 0
+    def _finish_row(self) -> tuple[int, str]:
+        """Returns the current row's first line number and its text, and starts the next row."""
+        first, raw = self.line, "".join(self._row_lines)
+        self.line += len(self._row_lines)
+        self._row_lines, self._row_size = [], 0
         return first, raw.removesuffix("\n")
 
     def __iter__(self) -> Iterator[tuple[int, str, list[str] | Unreadable]]:
@@ -90,12 +96,12 @@ class _Rows:
                 for cells in csv.reader(
                     self._lines(), delimiter=self._separator, skipinitialspace=True, strict=True
                 ):
-                    yield *self._release(), cells
+                    yield *self._finish_row(), cells
                 return
             except csv.Error:
-                self._given_back.extendleft(reversed(self._taken[1:]))
-                del self._taken[1:]
-                line, raw = self._release()
+                self._lookahead.extendleft(reversed(self._row_lines[1:]))
+                del self._row_lines[1:]
+                line, raw = self._finish_row()
                 yield line, raw, self._without_quoting(raw)
 
     def _without_quoting(self, raw: str) -> list[str] | Unreadable:
@@ -105,6 +111,8 @@ class _Rows:
 
 
 class _Table:
+    """Turns rows of cells into events, by the names in the header."""
+
     def __init__(self, layout: Layout) -> None:
         self._header_line, self._names = layout.header_line, layout.names
         self._columns: list[tuple[int, str, Callable[[str], Any]]] = [
@@ -121,6 +129,7 @@ class _Table:
         return {name: convert(cells[index].strip()) for index, name, convert in self._columns}
 
     def _partly_read(self, raw: str, cells: list[str], rejection: Unreadable) -> Any:
+        """The event with its undecodable cells marked, or `rejection` if the row is bad anyway."""
         event = self._event(raw, ["?" if text.undecodable(cell) else cell for cell in cells])
         if isinstance(event, Unreadable):
             return rejection
@@ -154,7 +163,7 @@ class _Table:
 
 
 def split(source: Source) -> Iterator[Split]:
-    """A quoted cell can hold line breaks, so a row's start cannot be told from the middle."""
+    """The file is one split, since a line break in the middle may be inside a quoted cell."""
     yield Split(source)
 
 

@@ -11,10 +11,10 @@ from typing import IO
 from beam_csm.events.batch import EventBatch
 from beam_csm.io.formats import base, text
 from beam_csm.io.formats.base import Entry, Source, Split, Unreadable
-from beam_csm.io.formats.json import record as json_record
+from beam_csm.io.formats.json.record import parse_record
 from beam_csm.limits import MAX_RECORD_BYTES
 
-_GAP = re.compile(r"[\s,\ufeff]*")
+_SEPARATORS = re.compile(r"[\s,\ufeff]*")
 # A string ends at the end of its line at the latest, so a lost quote spoils one record.
 _STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
 _TOKEN = re.compile(_STRING + r"|[\[\]{}]")
@@ -24,7 +24,7 @@ _REST_OF_LINE = re.compile(r".*")
 _DECODER = json.JSONDecoder()
 
 
-class _EndlessError(Exception):
+class _UnendingRecordError(Exception):
     """Holds the entry of a record that is over the limit, and whose end was not found."""
 
 
@@ -33,6 +33,8 @@ class _UnclosedError(Exception):
 
 
 class _Scanner:
+    """Finds records in a stream of text, of which it holds only a buffer."""
+
     def __init__(self, stream: IO[str]) -> None:
         self._stream, self._text, self._at = stream, "", 0
         self._scalar = _REST_OF_LINE
@@ -53,12 +55,14 @@ class _Scanner:
         return found.end() if found else self._at
 
     def _next_character(self) -> str:
+        """Skips spaces and commas, and returns the next character without taking it, or ""."""
         while True:
-            self._advance(self._end_of(_GAP))
+            self._advance(self._end_of(_SEPARATORS))
             if self._at < len(self._text) or not self._refill():
                 return self._text[self._at : self._at + 1]
 
     def _end_by_brackets(self) -> int:
+        """Where the value at hand ends, or the end of the buffer if it does not end there."""
         if self._text[self._at] not in "[{":
             return self._end_of(self._scalar)
         depth = 0
@@ -86,17 +90,18 @@ class _Scanner:
             end = self._record_end()
         record = self._text[self._at : end]
         self._advance(end)
-        return Entry(json_record.checked(record, content), line, len(record))
+        return Entry(parse_record(record, content), line, len(record))
 
     def _whole_record(self, scalar: re.Pattern[str]) -> Entry:
+        """Takes the next value. `scalar` matches it if it is neither an array nor an object."""
         self._scalar = scalar
         entry = self._take_record()
         if entry.size > MAX_RECORD_BYTES and self._at == len(self._text):
-            raise _EndlessError(entry)
+            raise _UnendingRecordError(entry)
         return entry
 
-    def _members(self, closing: str) -> Iterator[None]:
-        """Enters an array or an object, and stops at the start of each of its members."""
+    def _elements(self, closing: str) -> Iterator[None]:
+        """Enters an array or an object, and stops at the start of each of its elements."""
         self._advance(self._at + 1)
         while (character := self._next_character()) != closing:
             if not character:
@@ -105,13 +110,16 @@ class _Scanner:
         self._advance(self._at + 1)
 
     def _array(self) -> Iterator[Entry]:
-        return (self._whole_record(_SCALAR_IN_ARRAY) for _ in self._members("]"))
+        return (self._whole_record(_SCALAR_IN_ARRAY) for _ in self._elements("]"))
 
-    def _inside(self, path: str) -> Generator[Entry, None, list[str] | None]:
-        """The elements of the array at a path in this object. Returns the fields if it has none."""
+    def _records_at(self, path: str) -> Generator[Entry, None, list[str] | None]:
+        """Yields the elements of the array at `path` in the object at hand.
+
+        Returns None if there is such an array, and otherwise the names of the object's fields.
+        """
         names: list[str] = []
         is_found = False
-        for _ in self._members("}"):
+        for _ in self._elements("}"):
             names.append(name := str(self._whole_record(_SCALAR_IN_OBJECT).content))
             if self._next_character() == ":":
                 self._advance(self._at + 1)
@@ -121,27 +129,28 @@ class _Scanner:
                 yield from self._array()
                 is_found = True
             elif opening == "{" and path.startswith(f"{name}."):
-                is_found |= (yield from self._inside(path.removeprefix(f"{name}."))) is None
+                is_found |= (yield from self._records_at(path.removeprefix(f"{name}."))) is None
             else:
                 self._whole_record(_SCALAR_IN_OBJECT)
         return None if is_found else names
 
-    def _wrapped(self, path: str) -> Iterator[Entry]:
+    def _records_in_object(self, path: str) -> Iterator[Entry]:
         line = self.line
-        if (names := (yield from self._inside(path))) is not None:
+        if (names := (yield from self._records_at(path))) is not None:
             reason = f"the object has no list at {path!r}; it has: {', '.join(names[:30])[:1000]}"
             yield Entry(Unreadable("", reason, records=0), line)
 
     def entries(self, path: str | None) -> Iterator[Entry]:
+        """All records of the file. With `path`, those of the array at that path in each object."""
         try:
             while character := self._next_character():
                 if character == "[":
                     yield from self._array()
                 elif character == "{" and path:
-                    yield from self._wrapped(path)
+                    yield from self._records_in_object(path)
                 else:
                     yield self._whole_record(_REST_OF_LINE)
-        except _EndlessError as error:
+        except _UnendingRecordError as error:
             yield error.args[0]
             reason = "the rest of the file was not read: the record before it has no end"
             yield Entry(Unreadable("", reason, records=0), self.line)
@@ -151,6 +160,7 @@ class _Scanner:
 
 
 def split(source: Source) -> Iterator[Split]:
+    """The file is one split, since a record's start cannot be told from the middle."""
     yield Split(source)
 
 

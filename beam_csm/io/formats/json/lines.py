@@ -13,35 +13,40 @@ from beam_csm.events.batch import EventBatch
 from beam_csm.io import files, json_values
 from beam_csm.io.formats import base, text
 from beam_csm.io.formats.base import Entry, Source, Split
-from beam_csm.io.formats.json import record as json_record
+from beam_csm.io.formats.json.record import parse_record, too_large
 from beam_csm.limits import MAX_NESTING, MAX_RECORD_BYTES
 
-_JOINT = re.compile(rb"\}[ \t]*(\xef\xbb\xbf)?\{")
+_OBJECT_BOUNDARY = re.compile(rb"\}[ \t]*(\xef\xbb\xbf)?\{")
 _NEXT_OBJECT = re.compile(r"[\s\ufeff]*(?=\{)")
-_SURE_JOINT = re.compile(r'\}(?=\{"\w)')
+_SURE_OBJECT_BOUNDARY = re.compile(r'\}(?=\{"\w)')
 _DECODER = json.JSONDecoder()
 
 
 def records_in(line: bytes) -> list[bytes]:
-    """Kinesis Firehose, and `cat` of files with no last line end, put several objects on a line."""
-    if len(line) > MAX_RECORD_BYTES or not _JOINT.search(line):  # One over the limit was cut.
+    """Splits a line into its records, of which there is usually one.
+
+    Kinesis Firehose, and `cat` of files with no last line end, put several objects on a line.
+    """
+    # A line over the limit was cut short, so it is not split.
+    if len(line) > MAX_RECORD_BYTES or not _OBJECT_BOUNDARY.search(line):
         return [line]
     whole, records, end = line.decode(errors="surrogateescape"), [], 0
     while gap := _NEXT_OBJECT.match(whole, end):
         try:
             end = _DECODER.raw_decode(whole, gap.end())[1]
         except (ValueError, RecursionError):  # A torn object ends where two others meet.
-            joint = _SURE_JOINT.search(whole, gap.end())
-            end = joint.end() if joint else len(whole)
+            boundary = _SURE_OBJECT_BOUNDARY.search(whole, gap.end())
+            end = boundary.end() if boundary else len(whole)
         records.append(whole[gap.end() : end])
     parts = filter(None, (*records, whole[end:].strip()))
     return [part.encode(errors="surrogateescape") for part in parts]
 
 
-def _flat_lines(chunk: bytes) -> int:
-    """The number of lines, if each is within the limits and has braces at its ends alone; else 0.
+def _count_flat_lines(chunk: bytes) -> int:
+    """The number of lines if all are *flat*, and otherwise 0.
 
-    Such a line is one record or a bad one, whatever its neighbours are.
+    A flat line is within the limits and has braces only at its two ends. It is therefore exactly
+    one record, good or bad, whatever its neighbours are.
     """
     if not chunk.endswith(b"\n") or b"\r" in chunk or len(chunk) > MAX_RECORD_BYTES:
         return 0
@@ -55,17 +60,17 @@ def _flat_lines(chunk: bytes) -> int:
     return len(ends) if np.diff(lists, prepend=0).max() < MAX_NESTING else 0
 
 
-def _count(chunk: bytes) -> tuple[int, int]:
-    """Its records and its lines."""
-    if flat := _flat_lines(chunk):
+def _count_records_and_lines(chunk: bytes) -> tuple[int, int]:
+    if flat := _count_flat_lines(chunk):
         return flat, flat
     lines = parts = chunk.splitlines()
-    if _JOINT.search(chunk):
+    if _OBJECT_BOUNDARY.search(chunk):
         parts = [part for line in lines for part in records_in(line)]
     return len(parts) - parts.count(b"") - sum(map(bytes.isspace, parts)), len(lines)
 
 
 def _seek(file: BinaryIO, offset: int) -> None:
+    """Moves a newly opened file to `offset`, or for 0 to just after any byte-order mark."""
     if offset or file.read(len(codecs.BOM_UTF8)) != codecs.BOM_UTF8:
         file.seek(offset)
 
@@ -79,7 +84,7 @@ def split(source: Source) -> Iterator[Split]:
             _seek(file, 0)
             records = line_count = 0
             for chunk in text.chunks(file):
-                more_records, more_lines = _count(chunk)
+                more_records, more_lines = _count_records_and_lines(chunk)
                 records, line_count = records + more_records, line_count + more_lines
                 if file.tell() - start >= base.SPLIT_BYTES:
                     yield Split(source, start, file.tell(), position, line)
@@ -96,12 +101,12 @@ def _may_break_a_limit(line: bytes) -> bool:
 def parse_line(line: bytes) -> Any:
     """The event, or an `Unreadable`."""
     if len(line) > MAX_RECORD_BYTES:
-        return json_record.too_large(line[:4000].decode(errors="backslashreplace"))
-    return json_record.checked(line.decode(errors="surrogateescape"))
+        return too_large(line[:4000].decode(errors="backslashreplace"))
+    return parse_record(line.decode(errors="surrogateescape"))
 
 
 def _parse_all(lines: list[bytes]) -> list[Any] | None:
-    """The quick way, for when every line is plain JSON; None otherwise."""
+    """Parses each line with orjson. Returns None if any line is invalid or may break a limit."""
     if max(map(len, lines)) > 2 * MAX_NESTING and any(map(_may_break_a_limit, lines)):
         return None
     try:
@@ -111,11 +116,14 @@ def _parse_all(lines: list[bytes]) -> list[Any] | None:
 
 
 def _parse_flat(chunk: bytes) -> list[Any] | None:
-    """The quickest way, as one array. The line ends stay, so that no text can span two lines."""
+    """Parses a chunk of flat lines as one array, which is quickest. Returns None if it cannot.
+
+    The line ends stay in the text, so that no string can span two lines.
+    """
     try:
         return (
             orjson.loads(b"[%b]" % chunk[:-1].replace(b"\n", b",\n"))
-            if _flat_lines(chunk)
+            if _count_flat_lines(chunk)
             else None
         )
     except orjson.JSONDecodeError:
@@ -130,12 +138,12 @@ class _Reader:
 
     def batches(self, chunks: Iterable[bytes]) -> Iterator[EventBatch]:
         for chunk in chunks:
-            exact = not json_values.may_hold_huge_integer(chunk)
-            events = _parse_flat(chunk) if exact else None
+            orjson_is_exact = not json_values.may_hold_huge_integer(chunk)
+            events = _parse_flat(chunk) if orjson_is_exact else None
             rows = events or chunk.splitlines()
             for start in range(0, len(rows), base.BATCH_EVENTS):
                 part = rows[start : start + base.BATCH_EVENTS]
-                if parsed := part if events else exact and _parse_all(part):
+                if parsed := part if events else orjson_is_exact and _parse_all(part):
                     yield self._one_a_line(parsed)
                 else:
                     yield from self._line_by_line(part)

@@ -13,6 +13,7 @@ _ADVICE = "; if it is an object around a list of events, name that list with --r
 
 
 def too_large(start: str) -> Unreadable:
+    """The rejection of a record that is over the size limit, with advice on the usual cause."""
     rejection = base.too_large(start)
     return rejection._replace(reason=rejection.reason + _ADVICE)
 
@@ -24,20 +25,21 @@ def _fault(value: Any) -> UnreadableValue | None:
     return UnreadableValue(undecodable.reason) if undecodable else None
 
 
-def _salvaged(event: Any, rejection: Unreadable) -> Any:
+def _partly_read(event: Any, rejection: Unreadable) -> Any:
+    """The event with its faulty fields marked, or `rejection` if no field is to blame."""
     if not isinstance(event, dict) or text.undecodable("".join(event)):
         return rejection
     faults = {name: fault for name, value in event.items() if (fault := _fault(value))}
     return PartlyRead(event | faults, rejection.text) if faults else rejection
 
 
-def checked(record: str, parsed: Any = None) -> Any:
-    """The record's event, parsing it unless that is done; or an `Unreadable`."""
+def parse_record(record: str, parsed: Any = None) -> Any:
+    """The record's event, or an `Unreadable`. Pass `parsed` if the text is parsed already."""
     if len(record) > MAX_RECORD_BYTES:
         return too_large(record)
     if undecodable := text.undecodable(record):
         try:
-            return _salvaged(json.loads(record), undecodable)
+            return _partly_read(json.loads(record), undecodable)
         except (ValueError, RecursionError):
             return undecodable
     try:
@@ -45,5 +47,5 @@ def checked(record: str, parsed: Any = None) -> Any:
     except ValueError as error:
         return Unreadable(record, json_values.explain(error))
     if record.count("[") + record.count("{") > MAX_NESTING and json_values.is_too_deep(event):
-        return _salvaged(event, Unreadable(record, json_values.TOO_DEEP))
+        return _partly_read(event, Unreadable(record, json_values.TOO_DEEP))
     return event

@@ -15,12 +15,14 @@ from beam_csm.io.formats import base
 from beam_csm.io.formats.parquet.pages import read_pages
 from beam_csm.limits import MAX_BLOCK_BYTES
 
-_DECODED_AT_ONCE = 64 * 2**20
-_BYTES_PER_VALUE = 8
+_DECODED_AT_ONCE = 64 * 2**20  # Arrow's batches are sized to decode to about this many bytes.
+_LEAST_BYTES_PER_VALUE = 8
+# A dictionary with an entry of this many bytes is worth keeping as a dictionary.
 _LONG_ENTRY = 1024
 _ROWS_PROBED = 32
 # A value that repeats the start of the one before it is stored as a length, and has no known size.
 _ASSUMED_WITH_PREFIXES = 2**20
+# A page over the limit is still read if it is at most this many times its stored size.
 _PLAIN_EXPANSION = 4
 _OVER_LIMIT = UnreadableValue(
     f"its Parquet data unpacks to more than the limit of {MAX_BLOCK_BYTES >> 20} MiB at a time; "
@@ -29,10 +31,12 @@ _OVER_LIMIT = UnreadableValue(
 
 
 class Plan(NamedTuple):
-    """Attributes:
-    batch_size: the rows that Arrow may decode at once.
-    shared: the leaf columns to read as dictionaries, so that a long entry is held once.
-    refused: by name, what stands for the values of columns that are not read.
+    """How to read one row group.
+
+    Attributes:
+        batch_size: the number of rows that Arrow may decode at once.
+        shared: the leaf columns to read as dictionaries, so that a long entry is held once.
+        refused: the columns that are too large to read, each with what stands for its values.
     """
 
     batch_size: int
@@ -41,7 +45,7 @@ class Plan(NamedTuple):
 
 
 def _longest_entry(stream: BinaryIO, metadata: Any, group: int, path: str) -> int:
-    """The first value comes with the whole dictionary."""
+    """The size of the longest entry in a column's dictionary, which comes with its first value."""
     file = pq.ParquetFile(
         stream, metadata=metadata, read_dictionary=[path], buffer_size=2**16, pre_buffer=False
     )
@@ -56,6 +60,7 @@ def _longest_entry(stream: BinaryIO, metadata: Any, group: int, path: str) -> in
 
 
 def _longest_within(column: Any) -> int:
+    """The size of the longest value or dictionary entry at any depth of an Arrow array."""
     if hasattr(column, "dictionary"):
         return int(arrow.decoded_sizes(column.dictionary).max(initial=0))
     if hasattr(column, "storage"):
@@ -68,7 +73,10 @@ def _longest_within(column: Any) -> int:
 
 
 def _bytes_per_value(stream: BinaryIO, chunk: Any) -> float | None:
-    """In the column's densest page; None if a page is over the limit."""
+    """The most decoded bytes per value in any page, or None if a page is over the limit.
+
+    For a small column chunk, the mean over the chunk stands in for that.
+    """
     densest: float = chunk.total_uncompressed_size / max(1, chunk.num_values)
     if chunk.total_uncompressed_size > _DECODED_AT_ONCE:
         for page in read_pages(stream, chunk):
@@ -78,11 +86,12 @@ def _bytes_per_value(stream: BinaryIO, chunk: Any) -> float | None:
     return densest
 
 
-def _top_name(path: str, names: list[str]) -> str:
+def _top_level_name(path: str, names: list[str]) -> str:
     return max((name for name in names if f"{path}.".startswith(f"{name}.")), key=len)
 
 
 def plan(stream: BinaryIO, file: Any, group: int) -> Plan:
+    """Estimates a row's decoded size from the metadata, and sizes the batches by it."""
     chunks = file.metadata.row_group(group)
     names = file.schema_arrow.names
     shared, refused, row_bytes = [], {}, 1.0
@@ -91,8 +100,8 @@ def plan(stream: BinaryIO, file: Any, group: int) -> Plan:
         path, stored = chunk.path_in_schema, chunk.total_uncompressed_size
         per_row = chunk.num_values / max(1, chunks.num_rows)
         size = _bytes_per_value(stream, chunk)
-        if size is None or per_row * _BYTES_PER_VALUE > MAX_BLOCK_BYTES:
-            refused[_top_name(path, names)] = _OVER_LIMIT
+        if size is None or per_row * _LEAST_BYTES_PER_VALUE > MAX_BLOCK_BYTES:
+            refused[_top_level_name(path, names)] = _OVER_LIMIT
             continue
         if chunk.physical_type == "FIXED_LEN_BYTE_ARRAY":
             size = file.schema.column(leaf).length
@@ -106,6 +115,6 @@ def plan(stream: BinaryIO, file: Any, group: int) -> Plan:
                     shared.append(path)
                 else:
                     size = max(size, longest)
-        row_bytes += per_row * max(size, _BYTES_PER_VALUE)
+        row_bytes += per_row * max(size, _LEAST_BYTES_PER_VALUE)
     batch_size = max(1, min(base.BATCH_EVENTS, int(_DECODED_AT_ONCE / row_bytes)))
     return Plan(batch_size, shared, refused)

@@ -37,7 +37,7 @@ def _open(source: Source) -> Iterator[tuple[BinaryIO, Any]]:
 
 
 def _check_memory(error: Exception) -> None:
-    """A failed allocation deep inside pyarrow can come out as any of its errors."""
+    """Raises `MemoryError` if that is the cause, which pyarrow can report as any of its errors."""
     signs = ("out of memory", "bad_alloc", "allocation error")
     if isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs):
         raise MemoryError(str(error)) from error
@@ -51,24 +51,27 @@ def split(source: Source) -> Iterator[Split]:
             position += file.metadata.row_group(group).num_rows
 
 
-def _cuts(sizes: Any) -> list[int]:
-    """Where batches start, given each row's decoded bytes. A row over the limit stands alone."""
+def _batch_boundaries(sizes: Any) -> list[int]:
+    """Where batches start and end, given each row's decoded size in bytes.
+
+    A row over the limit gets a batch of its own.
+    """
     filled = np.cumsum(sizes) // base.BATCH_BYTES
     starts = (np.diff(filled) > 0) | (sizes[:-1] > MAX_RECORD_BYTES)
     return [0, *(np.flatnonzero(starts) + 1).tolist(), len(sizes)]
 
 
 def _events(rows: Any, refused: dict[str, UnreadableValue]) -> Iterator[list[Any]]:
-    """The rows, in batches of a bounded decoded size."""
+    """Arrow's rows as events, in batches of a bounded size. `refused` fills the unread columns."""
     names, columns = rows.schema.names, rows.columns
     sizes = np.array(list(map(arrow.decoded_sizes, columns))).reshape(len(columns), len(rows))
-    # Converted at once, so that rows share a dictionary's entry across batches too.
+    # Dictionary columns are converted whole, so that all batches share one copy of each entry.
     shared = {
         place: arrow.python_values(column)
         for place, column in enumerate(columns)
         if pa.types.is_dictionary(column.type)
     }
-    for start, stop in pairwise(_cuts(sizes.sum(axis=0))):
+    for start, stop in pairwise(_batch_boundaries(sizes.sum(axis=0))):
         too_large = base.over_the_limit(sizes[:, start].tolist())
         values: dict[str, list[Any]] = {}
         for place, name in enumerate(names):
@@ -84,12 +87,13 @@ def _events(rows: Any, refused: dict[str, UnreadableValue]) -> Iterator[list[Any
 
 
 def _is_damage(error: Exception) -> bool:
+    """Whether the file is at fault, and not the storage or the memory."""
     _check_memory(error)
     # pyarrow reports a damaged page as a bare OSError. Any other is worth a retry.
     return not isinstance(error, OSError) or (type(error) is OSError and not error.errno)
 
 
-class _Group:
+class _RowGroup:
     """A row group. A column that turns out to be damaged is left out from there on."""
 
     def __init__(self, stream: BinaryIO, file: Any, split: Split) -> None:
@@ -105,16 +109,17 @@ class _Group:
             coerce_int96_timestamp_unit="us",  # In nanoseconds, years after 2262 would wrap round.
         )
 
-    def _decoded(self, names: list[str] | None) -> Any:
+    def _arrow_batches(self, names: list[str] | None) -> Any:
         size = self._plan.batch_size
         return self._reader.iter_batches(size, [self._index], names, use_threads=False)
 
-    def _readable(self) -> list[str]:
+    def _readable_columns(self) -> list[str]:
         return [name for name in self._names if name not in self._refused]
 
-    def _remaining(self) -> Iterator[list[Any]]:
+    def _remaining_events(self) -> Iterator[list[Any]]:
+        """The events not yet yielded. Arrow starts at the top, so the earlier rows are skipped."""
         done = self._position - self._first
-        for rows in self._decoded(self._readable() if self._refused else None):
+        for rows in self._arrow_batches(self._readable_columns() if self._refused else None):
             if len(rows) > done:
                 yield from _events(rows.slice(done), self._refused)
             done = max(0, done - len(rows))
@@ -123,22 +128,22 @@ class _Group:
         return f"Parquet rows {self._position} to {self._last} cannot be read: {error}"
 
     def _refuse_damaged_columns(self) -> bool:
-        """Whether some were found, and some are left."""
+        """Tries each column alone. Returns whether some are newly refused and some are left."""
         known = len(self._refused)
-        for name in self._readable():
+        for name in self._readable_columns():
             try:
-                deque(self._decoded([name]), maxlen=0)
+                deque(self._arrow_batches([name]), maxlen=0)
             except _ERRORS as error:
                 if not _is_damage(error):
                     raise
                 self._refused[name] = UnreadableValue(self._reason(error))
-        return len(self._refused) > known and bool(self._readable())
+        return len(self._refused) > known and bool(self._readable_columns())
 
     def batches(self, source: Source) -> Iterator[EventBatch]:
         reason = next((value.reason for value in self._refused.values()), "it has no columns")
-        if self._readable():
+        if self._readable_columns():
             try:
-                for events in self._remaining():
+                for events in self._remaining_events():
                     yield source.batch(events, range(self._position, self._position + len(events)))
                     self._position += len(events)
                 return
@@ -154,4 +159,4 @@ class _Group:
 
 def read(split: Split) -> Iterator[EventBatch]:
     with _open(split.source) as (stream, file):
-        yield from _Group(stream, file, split).batches(split.source)
+        yield from _RowGroup(stream, file, split).batches(split.source)
