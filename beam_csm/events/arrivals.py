@@ -20,7 +20,7 @@ from beam_csm.events.extraction.fields import Field, Problems
 from beam_csm.events.extraction.time_field import TimeField
 from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.values.paths import Matches, is_pattern
-from beam_csm.events.values.serialization import to_json
+from beam_csm.events.values.serialization import columns_to_json, to_json
 
 
 @dataclass(slots=True)
@@ -168,8 +168,10 @@ class Labels:
         if not self.keep:
             return None
         values = [fields.read_matches(events, f, problems, required=False) for f in self.keep]
+        if not any(map(is_pattern, self.keep)):
+            return columns_to_json(self._kept_names, values)
         rows = (dict(zip(self._kept_names, row, strict=True)) for row in zip(*values, strict=True))
-        return list(map(to_json, map(_spread, rows) if any(map(is_pattern, self.keep)) else rows))
+        return [to_json(_with_patterns_expanded(row)) for row in rows]
 
 
 def numbered(positions: Sequence[int] | Integers, prefix: str = "") -> list[str]:
@@ -181,12 +183,12 @@ def numbered(positions: Sequence[int] | Integers, prefix: str = "") -> list[str]
     return list(map(prefix.__add__, texts)) if prefix else texts
 
 
-def _spread(kept: dict[str, Any]) -> dict[str, Any]:
-    """Puts the fields that a pattern takes in its place."""
-    spread: dict[str, Any] = {}
+def _with_patterns_expanded(kept: dict[str, Any]) -> dict[str, Any]:
+    """Replaces each pattern by the fields that it matches."""
+    expanded: dict[str, Any] = {}
     for name, value in kept.items():
         if isinstance(value, Matches):
-            spread |= value
+            expanded |= value
         elif value is not None or not is_pattern(name):
-            spread[name] = value
-    return spread
+            expanded[name] = value
+    return expanded

@@ -1,10 +1,12 @@
-"""The rules by which events count, age, change and leave, and what each event says under them.
+"""The rules by which events are weighted, expire, are updated or deleted, capped and pinned.
 
-What an event says travels as further columns after the oracle's, so that every stage between the
-oracle and the stream passes it on unread:
+What the rules need to know about an event is appended to the oracle's features as up to two more
+columns, so that every stage between the oracle and the stream can pass it on without reading it:
 
-- its *weight*, if events are weighted: its relevance and the time that its age counts from;
-- its *rule_columns*: `KIND`, `NOW`, `END` and then its group under each cap.
+- The *weight column* is there if events are weighted. It holds two floats for each event: its
+  relevance, and the time in microseconds from which its age counts.
+- The *rule columns* come last, and are stored as one `Column`. They hold integers for each event:
+  its `KIND`, `NOW` and `END`, and from `GROUPS` on the hash of its value in each capped field.
 """
 
 from collections.abc import Sequence
@@ -17,25 +19,34 @@ import numpy as np
 from beam_csm.errors import OptionError
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Column, Features, Floats, Integers, Mask, row_bytes
-from beam_csm.events.extraction import fields
+from beam_csm.events.extraction import conditions, fields
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems, field_name
+from beam_csm.events.extraction.items import hash_texts
 from beam_csm.events.extraction.times import NO_TIME, format_time, read_times
 from beam_csm.events.extraction.vectors import as_matrix
 from beam_csm.options import TIMED_OPTIONS
 
 KIND, NOW, END, GROUPS = range(4)
-"""The columns of rule_columns. NOW moves the stream's clock, and at END the event expires."""
-PLAIN, PIN, DELETE = range(3)
-FOREVER = 2**62
+"""The positions of the rule columns.
 
-_MOST_RELEVANCE = 1e100  # Times any value of an oracle, it stays finite.
-_HALF_LIVES_TO_NOTHING = 20
-_FALSE_TEXTS = frozenset(("", "0", "0.0", "f", "false", "n", "no", "null", "none", "nan", "\\n"))
+`NOW` is when the event takes effect, which moves the stream's clock, and `END` is when it expires.
+Both are in microseconds.
+"""
+PLAIN, PIN, DELETE = range(3)
+"""The values of `KIND`."""
+FOREVER = 2**62
+"""The `END` of an event that never expires."""
+
+_MOST_RELEVANCE = 1e100  # Its product with any value of an oracle is still finite.
+_HALF_LIVES_UNTIL_NEGLIGIBLE = 20
 
 
 @dataclass(frozen=True)
 class Rules:
-    """The options of that name, checked. Times and spans are in microseconds."""
+    """The checked values of the options with these names.
+
+    `half_life`, `max_age` and `until` are in microseconds.
+    """
 
     relevance: Field | None = None
     half_life: int | None = None
@@ -58,13 +69,13 @@ class Rules:
 
     @cached_property
     def living(self) -> list[str]:
-        """The options given under which members must leave or stay, whatever they are worth."""
+        """The given options that can force a member to leave or to stay, whatever it is worth."""
         names = ("max_age", "upsert", "delete_when", "caps", "pin_when")
         return [name for name in names if getattr(self, name)]
 
     @cached_property
     def timed(self) -> list[str]:
-        """The options given that need each event's time."""
+        """The given options that need each event's time."""
         return [name for name in TIMED_OPTIONS if getattr(self, name) is not None]
 
     def check_time_field(self, time: Field | None, what: str) -> None:
@@ -83,12 +94,12 @@ class Rules:
 
     @cached_property
     def lifetime(self) -> int:
-        """A gap in time longer than this leaves nothing of the events before it."""
-        faded = _HALF_LIVES_TO_NOTHING * self.half_life if self.half_life else FOREVER
+        """The microseconds after which an event has expired, or has decayed to almost nothing."""
+        faded = _HALF_LIVES_UNTIL_NEGLIGIBLE * self.half_life if self.half_life else FOREVER
         return min(self.max_age or FOREVER, faded)
 
     def fingerprint(self) -> dict[str, Any]:
-        """The rules that shape stored state, as plain values."""
+        """The rules that must match for stored state to be resumed, as plain values."""
         named = ("relevance", "age_from", "delete_when", "pin_when")
         spans = {"half_life": self.half_life, "max_age": self.max_age}
         values = {
@@ -100,52 +111,63 @@ class Rules:
         return {name: value for name, value in values.items() if value}
 
     def deletes(self, events: Sequence[Any], problems: Problems) -> Mask:
-        return _matching(events, self.delete_when, problems)
+        """Says which events meet `delete_when`."""
+        if self.delete_when is None:
+            return np.zeros(len(events), np.bool_)
+        return conditions.holds(events, self.delete_when, problems)
 
     def attach(
         self,
         events: Sequence[Any],
         arrivals: Arrivals,
-        now: Integers,
+        now_micros: Integers,
         problems: Problems,
-        unscored: Problems,
+        oracle_problems: Problems,
     ) -> Arrivals:
-        """Adds the columns, and notes in `problems` each event that cannot be taken.
+        """Appends the weight and rule columns, and notes in `problems` the events to reject.
 
         Args:
-            now: when each event takes effect.
-            unscored: why the oracle could not score some events, which is no fault in a delete.
+            now_micros: when each event takes effect.
+            oracle_problems: why the oracle could not score some events. A delete needs only an id
+                and a time, so it is not rejected for these, nor for a missing relevance or group.
         """
-        self._check_times(now, problems)
+        self._check_times(now_micros, problems)
         if not self.has_rule_columns:
-            problems.update(unscored)
+            problems.update(oracle_problems)
             return arrivals
-        deletes, lacking = self.deletes(events, problems), dict(unscored)
-        born = arrivals.times
+        deletes, unless_deleted = self.deletes(events, problems), dict(oracle_problems)
+        born_micros = arrivals.times
         if self.age_from is not None:
-            born = read_times(events, self.age_from, lacking, self.time_format)
-        born = np.where(born == NO_TIME, now, np.minimum(born, now))  # None is younger than new.
-        rule_columns = np.column_stack(
-            [
-                np.where(deletes, DELETE, _matching(events, self.pin_when, lacking) * PIN),
-                now,
-                born + self.max_age if self.max_age else np.full(len(now), FOREVER),
-                *(_groups(events, field, lacking) for field, _ in self.caps),
-            ]
-        )
+            born_micros = read_times(events, self.age_from, unless_deleted, self.time_format)
+        if born_micros is not now_micros:
+            # An age is never negative, and an event with no time of its own starts at age 0.
+            born_micros = np.where(
+                born_micros == NO_TIME, now_micros, np.minimum(born_micros, now_micros)
+            )
+        table = np.full((len(events), GROUPS + len(self.caps)), PLAIN, np.int64)
+        if self.pin_when is not None:
+            table[conditions.holds(events, self.pin_when, unless_deleted), KIND] = PIN
+        if self.delete_when is not None:
+            table[deletes, KIND] = DELETE
+        table[:, NOW] = now_micros
+        table[:, END] = born_micros + self.max_age if self.max_age else FOREVER
+        for place, (field, _) in enumerate(self.caps, GROUPS):
+            groups = fields.read_texts(events, field, unless_deleted)
+            table[:, place] = hash_texts(groups, 0).view(np.int64)
         features = arrivals.features
         if self.weighted:
-            weights = np.column_stack([self._relevances(events, lacking), born])
+            weights = np.empty((len(events), 2))
+            weights[:, 0], weights[:, 1] = self._relevances(events, unless_deleted), born_micros
             features += (Column.of_matrix(weights),)
-        problems.update((index, why) for index, why in lacking.items() if not deletes[index])
-        arrivals = replace(arrivals, features=(*features, Column.of_matrix(rule_columns)))
+        problems.update((index, why) for index, why in unless_deleted.items() if not deletes[index])
+        arrivals = replace(arrivals, features=(*features, Column.of_matrix(table)))
         return _with_distinct_positions(arrivals, deletes, problems) if self.living else arrivals
 
-    def _check_times(self, now: Integers, problems: Problems) -> None:
-        for index in np.flatnonzero(now == NO_TIME).tolist() if self.timed else ():
+    def _check_times(self, now_micros: Integers, problems: Problems) -> None:
+        for index in (now_micros == NO_TIME).nonzero()[0].tolist() if self.timed else ():
             problems.setdefault(index, f"it has no time, which {self.timed[0]} needs")
         if self.until is not None:
-            for index in np.flatnonzero(now > self.until).tolist():
+            for index in (now_micros > self.until).nonzero()[0].tolist():
                 problems.setdefault(index, f"it is dated after until ({format_time(self.until)})")
 
     def _relevances(self, events: Sequence[Any], problems: Problems) -> Floats:
@@ -158,14 +180,14 @@ class Rules:
         return np.array(fields.convert_each(values, _as_relevance, 0.0, self.relevance, problems))
 
     def scored(self, arrivals: Arrivals) -> Arrivals:
-        """The events that are no deletes, with the oracle's columns alone."""
+        """Leaves out the deletes, and all columns but the oracle's."""
         if not self.has_rule_columns:
             return arrivals
         rows = (self.rule_columns(arrivals.features)[:, KIND] != DELETE).nonzero()[0]
         return replace(arrivals, features=arrivals.features[: -1 - self.weighted]).take(rows)
 
     def identity(self, features: Features, row: int) -> tuple[bytes, ...]:
-        """Equal exactly when two events are the same but for their times."""
+        """Returns bytes that two events share exactly if they differ in nothing but times."""
         parts = list(row_bytes(features, row))
         if self.has_rule_columns:
             parts[-1] = np.delete(features[-1].row(row), [NOW, END]).tobytes()
@@ -174,10 +196,11 @@ class Rules:
         return tuple(parts)
 
     def clocks(self, features: Features) -> Integers:
+        """When each event takes effect, in microseconds."""
         return self.rule_columns(features)[:, NOW]
 
     def rule_columns(self, features: Features) -> Integers:
-        """A row for each event."""
+        """The rule columns as a matrix, with a row for each event."""
         return features[-1].values.reshape(-1, GROUPS + len(self.caps))
 
 
@@ -187,42 +210,11 @@ def _as_relevance(value: Any) -> float:
         raise BadValueError(
             f"is {relevance}, beyond the limit of {_MOST_RELEVANCE} for a relevance"
         )
-    return relevance + 0.0  # −0 has other bytes.
-
-
-def _groups(events: Sequence[Any], field: Field, problems: Problems) -> Integers:
-    from beam_csm.events.extraction.items import (
-        hash_texts,  # Here, since `plan` must not wait for numba.
-    )
-
-    texts = fields.texts(fields.read(events, field, problems), field, problems)
-    return hash_texts(texts, 0).view(np.int64)
-
-
-def _matching(events: Sequence[Any], condition: Field | None, problems: Problems) -> Mask:
-    """Which events have a true value in `F`, or the given value in `F=VALUE`."""
-    if condition is None:
-        return np.zeros(len(events), np.bool_)
-    field, wanted = condition, None
-    if isinstance(condition, str) and "=" in condition:
-        field, wanted = condition.split("=", 1)
-
-    def matches(value: Any) -> bool:
-        if value is None or type(value).__name__ == "NAType" or value != value:  # null, NaN
-            return False
-        if wanted is None:
-            is_text = isinstance(value, str)
-            return value.strip().lower() not in _FALSE_TEXTS if is_text else bool(value)
-        if isinstance(value, bool | np.bool_):
-            return wanted.lower() in (str(value).lower(), str(int(value)))
-        return fields.as_text(value) == fields.as_text(wanted)
-
-    values = fields.read(events, field, problems, required=False)
-    return np.array(fields.convert_each(values, matches, False, field, problems), np.bool_)
+    return relevance + 0.0  # Adding 0 turns −0 into 0, so that equal events have equal bytes.
 
 
 def _with_distinct_positions(arrivals: Arrivals, deletes: Mask, problems: Problems) -> Arrivals:
-    """A position is written #17 here, so that no update or delete of the id 17 can touch it."""
+    """Names the event at position 17 "#17", so that an update or delete of the id 17 misses it."""
     if arrivals.unnamed is None:
         return arrivals
     for index in np.flatnonzero(arrivals.unnamed & deletes).tolist():

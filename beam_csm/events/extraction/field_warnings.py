@@ -15,8 +15,8 @@ from beam_csm.events.values.paths import Matches
 
 LOGGER = logging.getLogger(__name__)
 
-_SEEN_IN_FULL = 2048
-_ONE_IN = 256
+_FIRST_VALUES_CHECKED = 2048
+_THEN_ONE_IN = 256
 _MOST_PARTS_REMEMBERED = 1024
 _LONGEST_REMEMBERED = 100
 _NULL_MARKERS = {"NULL", "null", "\\N", "<NA>", "#N/A", "N/A", "NaN", "nan"}
@@ -24,12 +24,12 @@ _LIKELY_SEPARATOR = re.compile(
     r"[^\s|] *(\|) *[^\s|]|\w([;\t\n、，；]) ?\w|\w(,)[^\W\d]|^#\w+( )#\w"
 )
 _NUMBERS_BY_COMMAS = re.compile(r"(?![0-9]{1,3}(,[0-9]{3})+$)[0-9]+(,[0-9]+){2,}")
-# Quoted words in brackets, with anything around them, or Scala's collections.
+# This finds quoted words in brackets, with anything around them, and Scala's collections.
 _PRINTED_LIST = re.compile(r"""[\[{]\s*\\?['"]|^(?:List|Vector|Set|Seq)\(""")
 
 
 def warn(field: Field, topic: str, message: str) -> None:
-    """`topic` lets a handler drop what several workers say of one field."""
+    """Logs a warning. By `topic` a handler can drop the repeats that several workers make."""
     name = field_name(field)
     LOGGER.warning("field %r %s", name, message, extra={"topic": (name, topic)})
 
@@ -39,22 +39,26 @@ class FieldWarnings:
 
     def __init__(self, field: Field) -> None:
         self._field, self._seen = field, 0
-        self._raised: set[str] = set()
+        self._warned_about: set[str] = set()
         self._places: dict[str, tuple[int, str]] = {}
         self._names: tuple[str, ...] | None = None
 
     def _sample(self, values: list[Any]) -> list[Any]:
         seen, self._seen = self._seen, self._seen + len(values)
-        return values if seen < _SEEN_IN_FULL else values[-seen % _ONE_IN :: _ONE_IN]
+        return (
+            values if seen < _FIRST_VALUES_CHECKED else values[-seen % _THEN_ONE_IN :: _THEN_ONE_IN]
+        )
 
     def _warn(self, topic: str, message: str) -> None:
-        if topic not in self._raised:
-            self._raised.add(topic)
+        if topic not in self._warned_about:
+            self._warned_about.add(topic)
             warn(self._field, topic, message)
 
     def about_items(self, values: list[Any], known: Container[str], *, may_be_lists: bool) -> None:
-        """`known` are texts that the user has named as items."""
+        """Warns of texts that look like a null or a list, unless they are in `known`."""
         for value in _flattened(self._sample(values)):
+            if type(value) is list and len(value) > 1 and not _may_hold_a_null_marker(value):
+                continue
             for item in value if isinstance(value, list) else [value]:
                 if isinstance(item, str) and item in _NULL_MARKERS and item not in known:
                     self._warn(
@@ -80,7 +84,7 @@ class FieldWarnings:
         elif _PRINTED_LIST.search(text):
             self._about_brackets(text)
             return
-        if "split" in self._raised:
+        if "split" in self._warned_about:
             return
         if found := _LIKELY_SEPARATOR.search(text):
             self._advise_split(text, "".join(filter(None, found.groups())))
@@ -90,7 +94,7 @@ class FieldWarnings:
             self._compare_places(text[:_LONGEST_REMEMBERED], ", ")
 
     def _compare_places(self, text: str, separator: str) -> None:
-        """In a list an entry comes at different places, unlike "Texas" in "Paris, Texas"."""
+        """Tells lists from names: an entry of a list moves about, and "Texas" is always second."""
         for place, part in enumerate(text.split(separator)):
             earlier_place, earlier_text = self._places.get(separator + part, (place, text))
             if earlier_place != place:
@@ -106,8 +110,8 @@ class FieldWarnings:
         )
 
     def about_columns(self, columns: list[list[Any]]) -> None:
-        """Of the fields that a pattern takes as items."""
-        if len(columns) > 2 and self._seen < _SEEN_IN_FULL:
+        """Warns if the fields that a pattern takes as items are really flags of 0 and 1."""
+        if len(columns) > 2 and self._seen < _FIRST_VALUES_CHECKED:
             values = [value for column in columns for value in column if value is not None]
             if all(isinstance(v, int | float) for v in values) and set(values) == {0, 1}:
                 self._warn(
@@ -126,6 +130,13 @@ class FieldWarnings:
                     f"takes {min(odd)!r} in some events and not in others, so their vectors do "
                     "not line up",
                 )
+
+
+def _may_hold_a_null_marker(items: list[Any]) -> bool:
+    try:
+        return not _NULL_MARKERS.isdisjoint(items)
+    except TypeError:  # An item cannot be hashed.
+        return True
 
 
 def _flattened(values: Iterable[Any]) -> Iterator[Any]:

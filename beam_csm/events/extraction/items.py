@@ -1,4 +1,4 @@
-"""Named items as 64-bit hashes, so that state holds no vocabulary of strings.
+"""Turns items into 64-bit hashes, so that state holds no vocabulary of strings.
 
 The hash is FNV-1a over the field's number and the item's NFC text in UTF-8. It is part of the
 state format.
@@ -24,14 +24,15 @@ from beam_csm.jit.kernels import kernel
 
 Hashes = NDArray[np.uint64]
 COLLECTIONS = (list, tuple, set, frozenset, np.ndarray)
-_SEPARATOR = 0xFF  # never part of UTF-8
+_SEPARATOR = 0xFF  # This byte never occurs in UTF-8.
+_LONGEST_SHORT_ROW = 32
 
 
 class ItemTexts(NamedTuple):
     """How a text turns into items.
 
     Attributes:
-        split: what parts the items of a text that is no printed list. "" takes every text whole.
+        split: what separates the items of a text that is no printed list. "" takes every text whole.
         whole: texts that are known to be one item, whatever they look like.
     """
 
@@ -53,7 +54,7 @@ class ItemTexts(NamedTuple):
 
 
 def hash_texts(texts: Sequence[str], field_number: int) -> Hashes:
-    """The texts must be valid Unicode."""
+    """Hashes each text as one item. The texts must be valid Unicode."""
     hashes = hash_joined("\0".join(texts), field_number)
     if len(hashes) > len(texts) > 0:  # An item holds a NUL itself.
         data = bytes([_SEPARATOR]).join(as_text(text).encode() for text in texts)
@@ -62,6 +63,7 @@ def hash_texts(texts: Sequence[str], field_number: int) -> Hashes:
 
 
 def hash_joined(joined: str, field_number: int) -> Hashes:
+    """Hashes the items of a text in which NULs separate them."""
     data = (joined if joined.isascii() else unicodedata.normalize("NFC", joined)).encode()
     return _hash_parts(np.frombuffer(data, np.uint8), 0, field_number)
 
@@ -69,7 +71,7 @@ def hash_joined(joined: str, field_number: int) -> Hashes:
 def hash_items(
     values: list[Any], field: Field, field_number: int, problems: Problems, texts: ItemTexts
 ) -> tuple[Integers, Hashes]:
-    """How many items each value has, and all their hashes. A null has none."""
+    """Returns how many items each value has, and all their hashes. A null has no items."""
     kinds = set(map(type, values))
     if str in kinds and texts.may_hold_lists(values if kinds == {str} else _texts_among(values)):
         values = [texts.items(value) if type(value) is str else value for value in values]
@@ -88,7 +90,10 @@ def _texts_among(values: list[Any]) -> list[str]:
 
 
 def _hash_plain(values: list[Any], kinds: set[type], field_number: int) -> tuple[Integers, Hashes]:
-    """For items that are all text or all integers. Others raise, or give too many hashes."""
+    """The fast path, for items that are all text or all integers.
+
+    Other items make it raise. An item with a NUL in it makes it return too many hashes.
+    """
     if kinds <= {list, tuple}:
         lengths, rows = np.fromiter(map(len, values), np.int64, len(values)), values
     elif kinds in ({str}, {int}):
@@ -100,7 +105,7 @@ def _hash_plain(values: list[Any], kinds: set[type], field_number: int) -> tuple
     flat: list[Any] = reduce(iadd, rows, [])
     if countOf(map(type, flat), int) < len(flat):
         raise TypeError("not all are integers")
-    digits = orjson.dumps(flat)[1:-1]  # Much the quickest way to print them.
+    digits = orjson.dumps(flat)[1:-1]  # This is by far the fastest way to print them.
     return lengths, _hash_parts(np.frombuffer(digits, np.uint8), ord(","), field_number)
 
 
@@ -108,18 +113,25 @@ def _as_items(texts: ItemTexts, value: Any) -> list[str]:
     value = value.tolist() if isinstance(value, np.ndarray) else unwrap(value)
     if isinstance(value, str):
         value = texts.items(value)
-    elif isinstance(value, dict) and not value:  # PostgreSQL's empty array, read as JSON
+    elif isinstance(value, dict) and not value:  # PostgreSQL's empty array was read as JSON.
         return []
     items = value if isinstance(value, COLLECTIONS) else [value]
     return [as_text(item) for item in items if item is not None]
 
 
 def item_sets(parts: Sequence[tuple[Integers, Hashes]]) -> Column:
-    """Each event's distinct items over all fields, sorted so that their order is immaterial."""
+    """Gives each event's distinct items, sorted so that the order in the event does not matter.
+
+    Args:
+        parts: for each field, how many items each event has, and their hashes, which may be
+            overwritten.
+    """
     offsets = offsets_of(sum((lengths for lengths, _ in parts[1:]), parts[0][0]))
-    values, cursors = np.empty(offsets[-1], np.uint64), offsets[:-1].copy()
-    for lengths, hashes in parts:
-        _scatter(lengths, hashes, cursors, values)
+    values = parts[0][1]
+    if len(parts) > 1:
+        values, cursors = np.empty(offsets[-1], np.uint64), offsets[:-1].copy()
+        for lengths, hashes in parts:
+            _scatter(lengths, hashes, cursors, values)
     _sort_distinct(offsets, values)
     return Column(offsets, values[: offsets[-1]])
 
@@ -133,7 +145,7 @@ def _hash_parts(data: NDArray[np.uint8], separator: int, field_number: int) -> H
         count += data[index] == separator
     hashes, part, state = np.empty(count, np.uint64), 0, start
     for byte in data:
-        # Written without a branch, since the ends of words cannot be predicted.
+        # This has no branch, since the ends of words cannot be predicted.
         hashes[part] = state
         ends = byte == separator
         state = start if ends else (state ^ np.uint64(byte)) * prime
@@ -144,6 +156,7 @@ def _hash_parts(data: NDArray[np.uint8], separator: int, field_number: int) -> H
 
 @kernel
 def _scatter(lengths: Integers, hashes: Hashes, cursors: Integers, values: Hashes) -> None:
+    """Copies one field's hashes to each row's cursor in `values`, and advances the cursors."""
     source = 0
     for row in range(len(lengths)):
         for _ in range(lengths[row]):
@@ -154,22 +167,31 @@ def _scatter(lengths: Integers, hashes: Hashes, cursors: Integers, values: Hashe
 
 @kernel
 def _sort_distinct(offsets: Integers, values: Hashes) -> None:
-    """Shell-sorts each row in place, which suits short rows, and closes up over repeats."""
+    """Sorts each row in place, drops its repeats, and moves the rows up to close the gaps."""
     written, start = 0, 0
     for row in range(len(offsets) - 1):
-        stop, gap = offsets[row + 1], 1
-        while gap < (stop - start) // 9:
+        stop = offsets[row + 1]
+        items = values[start:stop]
+        gap = 0 if len(items) <= _LONGEST_SHORT_ROW else 1
+        # Hashes come in random order, so a short row is sorted fastest with no branch at all.
+        for index in range(0 if gap else len(items)):
+            item = items[index]
+            for place in range(index):
+                items[place], item = min(items[place], item), max(items[place], item)
+            items[index] = item
+        # A long row gets Shell's sort, which compiles much sooner than numba's own.
+        while 0 < gap < len(items) // 9:
             gap = 3 * gap + 1
         while gap:
-            for index in range(start + gap, stop):
-                item, place = values[index], index
-                while place >= start + gap and values[place - gap] > item:
-                    values[place] = values[place - gap]
+            for index in range(gap, len(items)):
+                item, place = items[index], index
+                while place >= gap and items[place - gap] > item:
+                    items[place] = items[place - gap]
                     place -= gap
-                values[place] = item
+                items[place] = item
             gap //= 3
-        for index in range(start, stop):
-            if index == start or values[index] != values[written - 1]:
-                values[written] = values[index]
+        for index in range(len(items)):
+            if index == 0 or items[index] != values[written - 1]:
+                values[written] = items[index]
                 written += 1
         start, offsets[row + 1] = stop, written

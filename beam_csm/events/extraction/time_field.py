@@ -51,6 +51,8 @@ class TimeField:
         return times
 
     def _look(self, events: Sequence[Any], times: Integers) -> None:
+        if not self._is_first and len(times) == 1 and times.item() >= _MARCH_1973:
+            return  # This spares `Selector.add` the work on arrays below.
         has_time = times != NO_TIME
         is_early = has_time & (np.abs(times) < _MARCH_1973)
         if is_early.any():

@@ -11,6 +11,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import orjson
 
 from beam_csm.checks import MICROS_PER_UNIT
 from beam_csm.events.columns import Integers
@@ -32,7 +33,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 # As a count since 1970, such a number would lie in the 26th or 27th century.
 _COMPACT = re.compile(r"((?:19|20)\d{6})(\d{6})\.?(\d{3}|(?<=\.)\d+)?")
 _LEAST_COMPACT = 19 * 10**12
-_WORTH_A_COLUMN = 64
+_FEWEST_PARSED_TOGETHER, _FEWEST_PRINTED_TOGETHER = 64, 16
 _OPTION = "--time-format (time_format=)"
 
 _EXCEL_DAYS_TO_1970 = 25_569
@@ -125,7 +126,9 @@ def read_times(
 ) -> Integers:
     """`as_micros` of each event's field."""
     values = fields.read(events, field, problems)
-    micros = _parse_together(values, time_format) if len(values) >= _WORTH_A_COLUMN else None
+    micros = (
+        _parse_together(values, time_format) if len(values) >= _FEWEST_PARSED_TOGETHER else None
+    )
     if micros is None or not (int(micros.min()) in _RANGE and int(micros.max()) in _RANGE):
         convert = partial(as_micros, time_format=time_format)
         micros = np.array(fields.convert_each(values, convert, NO_TIME, field, problems), np.int64)
@@ -158,3 +161,22 @@ def format_time(micros: int) -> str | None:
     if int(micros) not in _RANGE:
         return None
     return (_EPOCH + int(micros) * _MICROSECOND).isoformat() + "Z"
+
+
+def format_times(micros: Sequence[int] | Integers) -> list[str | None]:
+    """Gives `format_time` of each time, and for many times is several times faster."""
+    if len(micros) < _FEWEST_PRINTED_TOGETHER:
+        return list(map(format_time, micros))
+    column = np.array(micros, np.int64)
+    is_real = (column >= _RANGE.start) & (column < _RANGE.stop)
+    if not is_real.any():
+        return [None] * len(column)
+    style = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NAIVE_UTC | orjson.OPT_UTC_Z
+    try:
+        printed = orjson.dumps(np.where(is_real, column, 0).view("datetime64[us]"), option=style)
+    except TypeError:  # orjson's calendar ends a little before Python's.
+        return list(map(format_time, micros))
+    texts: list[str | None] = orjson.loads(printed)
+    for index in (~is_real).nonzero()[0].tolist():
+        texts[index] = None
+    return texts

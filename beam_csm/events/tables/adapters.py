@@ -62,6 +62,11 @@ def batches(events: Iterable[Any]) -> Iterator[Sequence[Any]]:
         for start in range(0, len(table), table.batch_size):
             yield table[start : start + table.batch_size]
         return
+    if type(events) is list:  # A slice is copied much faster than an iterator is read.
+        yield from (
+            events[start : start + BATCH_SIZE] for start in range(0, len(events), BATCH_SIZE)
+        )
+        return
     remaining = iter(events)
     while batch := list(islice(remaining, BATCH_SIZE)):
         yield batch

@@ -9,6 +9,8 @@ import json
 import math
 import uuid
 from collections.abc import Callable, Mapping
+from itertools import repeat
+from types import NoneType
 from typing import Any
 
 import msgpack
@@ -84,6 +86,27 @@ def to_json(value: Any) -> str:
     except TypeError:
         pass
     return json.dumps(_plain(value), ensure_ascii=False, separators=(",", ":"))
+
+
+def columns_to_json(names: list[str], columns: list[list[Any]]) -> list[str]:
+    """Gives `to_json` of each row, several times faster, since it builds no dict for a row."""
+
+    def row_to_json(index: int) -> str:
+        return to_json({name: column[index] for name, column in zip(names, columns, strict=True)})
+
+    try:
+        entries = (orjson.dumps(name).replace(b"%", b"%%") + b":%b" for name in names)
+        template, nones = b"{%b}" % b",".join(entries), repeat(None)
+        options = repeat(orjson.OPT_PASSTHROUGH_DATACLASS)
+        printed = zip(
+            *(map(orjson.dumps, column, nones, options) for column in columns), strict=True
+        )
+        texts = [(template % row).decode() for row in printed]
+    except TypeError:
+        return list(map(row_to_json, range(len(columns[0]))))
+    if all(set(map(type, column)) <= {str, int, bool, NoneType} for column in columns):
+        return texts  # No null here stands for a NaN.
+    return [row_to_json(index) if "null" in text else text for index, text in enumerate(texts)]
 
 
 # The codes are part of the state format. A datetime is a date, so it is tested first.
