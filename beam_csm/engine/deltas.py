@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import repeat
 
-from beam_csm.events.extraction.times import NO_TIME, format_time
+from beam_csm.events.extraction.times import format_times
 from beam_csm.records import Delta
 
 # This takes a third of the time of a named tuple's own constructor.
@@ -44,7 +44,7 @@ class DeltaColumns:
 
     def event_times(self) -> list[str | None]:
         """Each event's time in ISO 8601, as a `Delta` has it."""
-        return [None if time == NO_TIME else format_time(time) for time in self.event_micros]
+        return format_times(self.event_micros)
 
     def extend(self, later: "DeltaColumns") -> None:
         for name in _COLUMNS:

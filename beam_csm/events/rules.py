@@ -21,7 +21,6 @@ from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Column, Features, Floats, Integers, Mask, row_bytes
 from beam_csm.events.extraction import conditions, fields
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems, field_name
-from beam_csm.events.extraction.items import hash_texts
 from beam_csm.events.extraction.times import NO_TIME, format_time, read_times
 from beam_csm.events.extraction.vectors import as_matrix
 from beam_csm.options import TIMED_OPTIONS
@@ -152,8 +151,7 @@ class Rules:
         table[:, NOW] = now_micros
         table[:, END] = born_micros + self.max_age if self.max_age else FOREVER
         for place, (field, _) in enumerate(self.caps, GROUPS):
-            groups = fields.read_texts(events, field, unless_deleted)
-            table[:, place] = hash_texts(groups, 0).view(np.int64)
+            table[:, place] = _cap_groups(events, field, unless_deleted)
         features = arrivals.features
         if self.weighted:
             weights = np.empty((len(events), 2))
@@ -211,6 +209,13 @@ def _as_relevance(value: Any) -> float:
             f"is {relevance}, beyond the limit of {_MOST_RELEVANCE} for a relevance"
         )
     return relevance + 0.0  # Adding 0 turns −0 into 0, so that equal events have equal bytes.
+
+
+def _cap_groups(events: Sequence[Any], field: Field, problems: Problems) -> Integers:
+    """Hashes each event's value in a capped field."""
+    from beam_csm.events.extraction import items  # It is late, so that `plan` needs no numba.
+
+    return items.hash_texts(fields.read_texts(events, field, problems), 0).view(np.int64)
 
 
 def _with_distinct_positions(arrivals: Arrivals, deletes: Mask, problems: Problems) -> Arrivals:

@@ -32,7 +32,8 @@ class ItemTexts(NamedTuple):
     """How a text turns into items.
 
     Attributes:
-        split: what separates the items of a text that is no printed list. "" takes every text whole.
+        split: what separates the items of a text that is not a printed list. With "", every text
+            is one item.
         whole: texts that are known to be one item, whatever they look like.
     """
 
