@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from hypothesis import strategies as st
 
-from beam_csm import oracles
+from beam_csm import oracles, registry
 
 REFERENCE = np.random.default_rng(0).normal(size=(12, 3))
 WEIGHTS = {str(item): 0.1 + item / 7 for item in range(0, 30, 2)}
@@ -101,6 +101,38 @@ ORACLES = {
     "function": (oracles.Function(covered), covered),
     "sum": (oracles.Sum((2, oracles.Score("score")), (0.5, _COVERAGE), (1, _FACILITY)), _mixed),
 }
+
+_FIELD_OF_KIND = {
+    "items": "tags",
+    "words": "text",
+    "vector": "vector",
+    "amounts": "dense",
+    "number": "score",
+}
+
+
+def from_registry(entry):
+    """The entry's oracle on `rich_events`, with its value from scratch in place of a formula.
+
+    Against that, the tests hold its gains, losses and swaps, and all that the engine does with it.
+    """
+    settings = {"reference": REFERENCE} if registry.REFERENCE in entry.settings else {}
+    oracle = entry.load()(_FIELD_OF_KIND[entry.reads], **settings)
+
+    def value(events):
+        return loaded(oracle, events).evaluate(range(len(events))).value if events else 0
+
+    return oracle, value
+
+
+def without_a_formula():
+    """The registered oracles that `ORACLES` does not have yet."""
+    known = {type(oracle) for oracle, _ in ORACLES.values()}
+    entries = registry.ORACLES.items()
+    return {name: from_registry(entry) for name, entry in entries if entry.load() not in known}
+
+
+ORACLES |= without_a_formula()
 
 MODES = {
     "check-point": {"algorithm": "check-point"},

@@ -4,6 +4,7 @@ import argparse
 import math
 from typing import Any
 
+from beam_csm import registry
 from beam_csm._report import wording
 from beam_csm.cli import terminal
 from beam_csm.cli.flags import option_flags, oracle_flags
@@ -11,14 +12,16 @@ from beam_csm.cli.flags import option_flags, oracle_flags
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     option_flags.add_arguments(parser)
+    coverages = " and ".join(name for name, entry in registry.ORACLES.items() if entry.is_coverage)
     parser.add_argument(
         "--oracle",
         metavar="NAME",
-        help="some routines prove more for coverage and text (default: any oracle)",
+        help=f"some routines prove more for {coverages} (default: any oracle)",
     )
 
 
 def _floor(floor: float) -> str:
+    """Rounds down, so that no more is promised than is proven."""
     return f"{math.floor(floor * 1000 + 1e-7) / 1000:.3f}"
 
 
@@ -50,10 +53,7 @@ def _floor_rows(options: Any, floor: float) -> list[tuple[str, str]]:
     first, *others = (promises[name] for name in rules.living)
     return [
         ("Floor", "none: no share of the best possible is promised in advance"),
-        (
-            "RoutineResult",
-            "each snapshot bounds the best set of living events that keeps the rules",
-        ),
+        ("Certificate", "each snapshot bounds the best set of living events that keeps the rules"),
         ("Rules", first),
         *(("", promise) for promise in others),
     ]
@@ -72,7 +72,8 @@ def run(args: argparse.Namespace) -> int:
     if args.oracle is not None:
         oracle_flags.check_name(args.oracle)
     options = Options(args.k, **option_flags.options(args))
-    decision = options.decide(args.oracle in ("coverage", "text"))
+    built_in = registry.ORACLES.get(args.oracle)
+    decision = options.decide(built_in is not None and built_in.is_coverage)
     rows = [("Algorithm", decision.algorithm), ("Why", decision.reason)]
     if decision.routine is not None and decision.alpha is not None:
         name = getattr(decision.routine, "name", type(decision.routine).__name__)

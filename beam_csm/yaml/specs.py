@@ -1,4 +1,4 @@
-"""Oracles, windows and durations from their YAML form."""
+"""Builds oracles and windows from the mappings that describe them in YAML."""
 
 import inspect
 import pkgutil
@@ -7,19 +7,11 @@ from typing import Any
 
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, WindowFn
 
-from beam_csm import checks, oracles
+from beam_csm import checks, oracles, registry
 from beam_csm.errors import OptionError, describe
 from beam_csm.io import read_events
 from beam_csm.oracles.base import as_oracle
 
-_ORACLES: dict[str, Callable[..., oracles.Oracle]] = {
-    "coverage": oracles.Coverage,
-    "text": oracles.Text,
-    "facility-location": oracles.FacilityLocation,
-    "log-det": oracles.LogDet,
-    "feature-based": oracles.FeatureBased,
-    "score": oracles.Score,
-}
 _WINDOWS = {"fixed": (FixedWindows, ["size"]), "sliding": (SlidingWindows, ["size", "period"])}
 
 
@@ -50,17 +42,23 @@ def build_oracle(spec: Any) -> oracles.Oracle:
         return _sum(settings)
     if ":" in name:
         return _imported(name, settings)
-    if name not in _ORACLES:
-        known = ", ".join([*_ORACLES, "sum", "module:name"])
+    if name not in registry.ORACLES:
+        known = ", ".join([*registry.ORACLES, "sum", "module:name"])
         raise OptionError(f"the oracle's type must be one of {known}; not {name!r}")
-    check_names(settings, ["fields", *keyword_names(_ORACLES[name])], f"the {name} oracle")
+    return _built_in(name, settings)
+
+
+def _built_in(name: str, settings: dict[str, Any]) -> oracles.Oracle:
+    entry = registry.ORACLES[name]
+    check_names(settings, ["fields", *entry.setting_names], f"the {name} oracle")
     fields = as_list(settings.pop("fields", []))
-    if not fields or (name == "score" and len(fields) > 1):
-        amount = "one field" if name == "score" else "at least one field"
+    if not fields or (entry.takes_one_field and len(fields) > 1):
+        amount = "one field" if entry.takes_one_field else "at least one field"
         raise OptionError(f"the {name} oracle needs {amount} under `fields`")
-    if isinstance(settings.get("reference"), str):
-        settings["reference"] = list(read_events(settings["reference"]))
-    return _ORACLES[name](*fields, **settings)
+    for setting in entry.settings:
+        if setting.file == "events" and isinstance(path := settings.get(setting.name), str):
+            settings[setting.name] = list(read_events(path))
+    return as_oracle(entry.load()(*fields, **settings))
 
 
 def _sum(settings: dict[str, Any]) -> oracles.Oracle:

@@ -6,7 +6,7 @@ import pytest
 def test_under_rules_there_is_no_floor_and_each_promise_is_named(cli):
     outcome = cli("plan -k 10 --max-changes 1 --max-age 7d --cap site=1")
     assert outcome.row("Floor").startswith("none: ")
-    assert "living events" in outcome.row("RoutineResult")
+    assert "living events" in outcome.row("Certificate")
     assert "when it expires" in outcome.row("Rules")
     assert "no cap is ever exceeded" in outcome.out
     assert "deleted" not in outcome.out

@@ -1,4 +1,4 @@
-"""What every oracle must satisfy. A new one joins by an entry in `ORACLES`."""
+"""What every oracle must satisfy. A new one joins by its entry in `beam_csm.registry`."""
 
 import random
 

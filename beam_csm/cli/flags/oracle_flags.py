@@ -1,46 +1,23 @@
-"""From each `--oracle` and the flags that follow it to one oracle."""
+"""Builds one oracle from each `--oracle` and the flags that follow it.
+
+The oracles and the readers are imported only when they are needed, so that `--help` is quick.
+"""
 
 import argparse
 import difflib
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-from beam_csm import checks
+from beam_csm import checks, registry
 from beam_csm.cli.flags import user_code
 from beam_csm.errors import OptionError
 from beam_csm.io.errors import ReadError
 
 
-class _Kind(NamedTuple):
-    class_name: str
-    purpose: str
-    settings: tuple[str, ...] = ()
-    takes_vectors: bool = False
-
-
-_SIMILARITY = ("reference", "bandwidth", "metric", "split")
-BUILT_IN = {
-    "coverage": _Kind("Coverage", "many different tags, topics or users", ("weights", "split")),
-    "text": _Kind("Text", "many different words", ("weights",)),
-    "facility-location": _Kind(
-        "FacilityLocation",
-        "typical vectors, so that every event has a member near it",
-        _SIMILARITY,
-        True,
-    ),
-    "log-det": _Kind("LogDet", "vectors that lie far apart", ("scale", *_SIMILARITY), True),
-    "feature-based": _Kind(
-        "FeatureBased", "a balance of amounts, such as word counts", ("concave", "split"), True
-    ),
-    "score": _Kind("Score", "the highest values of one number"),
-}
-NAMES = f"{', '.join(BUILT_IN)} or MODULE:NAME"
-
-
 @dataclass
 class Term:
-    """One `--oracle`, with its flags."""
+    """One `--oracle` with its flags, which is a term of the sum if there are several."""
 
     name: str = ""
     fields: list[str] = field(default_factory=list)
@@ -48,9 +25,14 @@ class Term:
     weight: float = 1
 
     @property
-    def kind(self) -> _Kind | None:
-        """None for a user's own oracle."""
-        return BUILT_IN.get(self.name)
+    def built_in(self) -> registry.BuiltInOracle | None:
+        """The oracle's entry in the registry, or None for a user's own oracle."""
+        return registry.ORACLES.get(self.name)
+
+    def files(self) -> list[tuple[registry.Setting, str]]:
+        """The given settings that name a file, each with its path."""
+        given = (setting for setting in registry.settings() if setting.name in self.settings)
+        return [(setting, self.settings[setting.name]) for setting in given if setting.file]
 
 
 class _ToTerm(argparse.Action):
@@ -70,17 +52,13 @@ class _ToTerm(argparse.Action):
             terms[-1].settings[self.dest] = value
 
 
-def _separator(text: str) -> str:
-    return {"\\t": "\t", "\\n": "\n"}.get(text, text)
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    purposes = {name: kind.purpose for name, kind in BUILT_IN.items()}
+    purposes = {name: oracle.purpose for name, oracle in registry.ORACLES.items()}
     purposes["MODULE:NAME"] = "whatever your own oracle or function rewards"
     group = parser.add_argument_group(
         "what a set of events is worth",
         "Choose the --oracle by what you want the members to have:\n"
-        + "".join(f"  {name:19}{purpose}\n" for name, purpose in purposes.items())
+        + "".join(f"  {name:18} {purpose}\n" for name, purpose in purposes.items())
         + "Several make a sum. Each is then followed by its own --field and other flags.",
         argument_default=argparse.SUPPRESS,
     )
@@ -93,43 +71,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "repeated",
     )
     add("--term-weight", type=float, metavar="W", help="this oracle's weight in a sum (default: 1)")
-    add(
-        "--split",
-        type=_separator,
-        metavar="SEP",
-        help="what parts the items or numbers of a text, such as '|'; '' takes each text whole",
-    )
-    add("--weights", metavar="FILE", help="coverage, text: items' weights (others weigh 1)")
-    add(
-        "--reference",
-        metavar="FILE",
-        help="facility-location, log-det: typical events (default: a sample of the input)",
-    )
-    add(
-        "--bandwidth",
-        type=float,
-        metavar="H",
-        help="of the similarity, in km for haversine (default: derived)",
-    )
-    add(
-        "--metric",
-        choices=("rbf", "cosine", "haversine"),
-        help="the similarity; haversine is for a longitude and a latitude in degrees "
-        "(default: rbf)",
-    )
-    add("--scale", type=float, metavar="A", help="log-det: a in log det(I + aK) (default: 1)")
-    add("--concave", choices=("sqrt", "log"), help="feature-based: the function (default: sqrt)")
+    for setting in registry.settings():
+        help = f"{', '.join(registry.oracles_with(setting.name))}: {setting.help}"
+        add(
+            _flag(setting.name),
+            type=setting.parse,
+            choices=setting.choices,
+            metavar=setting.metavar,
+            help=help.replace("%", "%%"),
+        )
+
+
+def _flag(setting_name: str) -> str:
+    return f"--{setting_name.replace('_', '-')}"
 
 
 def check_name(name: str) -> None:
-    if name not in BUILT_IN and ":" not in name:
-        close = difflib.get_close_matches(name, BUILT_IN, n=1)
-        hint = f"did you mean {close[0]}?" if close else f"choose {NAMES}"
+    """Raises OptionError unless the name is that of a built-in oracle or is `MODULE:NAME`."""
+    if name not in registry.ORACLES and ":" not in name:
+        close = difflib.get_close_matches(name, registry.ORACLES, n=1)
+        names = f"{', '.join(registry.ORACLES)} or MODULE:NAME"
+        hint = f"did you mean {close[0]}?" if close else f"choose {names}"
         raise OptionError(f"unknown oracle {name!r}; {hint}")
 
 
 def check(terms: list[Term]) -> None:
-    """All that can be checked without reading a file."""
+    """Raises OptionError for any mistake that shows without reading a file."""
     for term in terms:
         check_name(term.name)
     for term in terms:
@@ -139,14 +106,15 @@ def check(terms: list[Term]) -> None:
 
 
 def _fault(term: Term) -> str | None:
-    for setting in term.settings:
-        if not (term.kind and setting in term.kind.settings):
-            users = ", ".join(name for name, kind in BUILT_IN.items() if setting in kind.settings)
-            return f"--{setting} does not apply to --oracle {term.name}, only to {users}"
-    if term.kind and not term.fields:
+    for name in term.settings:
+        if term.name not in (users := registry.oracles_with(name)):
+            return (
+                f"{_flag(name)} does not apply to --oracle {term.name}, only to {', '.join(users)}"
+            )
+    if term.built_in and not term.fields:
         return f"--oracle {term.name} needs --field, to say what it reads"
-    if term.name == "score" and len(term.fields) > 1:
-        return "--oracle score takes one --field"
+    if term.built_in and term.built_in.takes_one_field and len(term.fields) > 1:
+        return f"--oracle {term.name} takes one --field"
     return None
 
 
@@ -162,41 +130,39 @@ def _read_all(flag: str, path: str) -> list[Any]:
     return records
 
 
-def _read_weights(path: str) -> dict[Any, Any]:
-    """One JSON object of item: weight, or records with the fields `item` and `weight`."""
+def _read_weights(flag: str, path: str) -> dict[Any, Any]:
+    """Reads one JSON object of item: weight, or records with the fields `item` and `weight`."""
     from beam_csm.io.formats.detect import format_by_name
 
-    records = _read_all("--weights", path)
+    records = _read_all(flag, path)
     if all(isinstance(record, dict) and {"item", "weight"} <= set(record) for record in records):
         weights: dict[Any, Any] = {}
         for record in records:
             item, weight = record["item"], record["weight"]
             if isinstance(item, list | dict) or item is None:
-                raise OptionError(f"--weights: {path} has the item {item!r}, not text or a number")
+                raise OptionError(f"{flag}: {path} has the item {item!r}, not text or a number")
             if weights.setdefault(item, weight) != weight:
-                raise OptionError(f"--weights: {path} gives {item!r} two different weights")
+                raise OptionError(f"{flag}: {path} gives {item!r} two different weights")
         return weights
     is_json = format_by_name(path) in ("json", "jsonl", None)
     if is_json and len(records) == 1 and isinstance(records[0], dict):
         return records[0]
     raise OptionError(
-        f'--weights: {path} must hold one JSON object such as {{"rain": 2.5}}, '
+        f'{flag}: {path} must hold one JSON object such as {{"rain": 2.5}}, '
         "or records with the fields item and weight"
     )
 
 
 def _build_term(term: Term) -> Any:
-    from beam_csm import oracles
     from beam_csm.oracles.base import as_oracle
 
-    if term.kind is None:
+    if term.built_in is None:
         return as_oracle(user_code.load(term.name, "--oracle", term.fields))
     settings = dict(term.settings)
-    if "weights" in settings:
-        settings["weights"] = _read_weights(settings["weights"])
-    if "reference" in settings:
-        settings["reference"] = _read_all("--reference", settings["reference"])
-    return getattr(oracles, term.kind.class_name)(*term.fields, **settings)
+    for setting, path in term.files():
+        read = _read_weights if setting.file == "weights" else _read_all
+        settings[setting.name] = read(_flag(setting.name), path)
+    return term.built_in.load()(*term.fields, **settings)
 
 
 def build(terms: list[Term]) -> Any:
@@ -212,12 +178,12 @@ def build(terms: list[Term]) -> Any:
 
 
 def prepares_events(oracle: Any) -> bool:
-    """Whether it has steps of its own, which may make fields that the input lacks."""
+    """Whether the oracle has Beam steps of its own, which may make fields that the input lacks."""
     from beam_csm.oracles import Oracle
 
     return type(oracle).expand is not Oracle.expand
 
 
 def side_files(terms: list[Term]) -> list[str]:
-    flags = ("reference", "weights")
-    return [term.settings[flag] for term in terms for flag in flags if flag in term.settings]
+    """The paths of the files that the oracles read, such as their weights."""
+    return [path for term in terms for _, path in term.files()]

@@ -91,8 +91,10 @@ def about(args: argparse.Namespace, events: list[Any]) -> Iterator[str]:
     labels = [args.key] if args.key else []
     labels += [field for field, _ in getattr(args, "caps", ())]
     for term in args.terms:
-        for field in term.fields if term.kind else ():
+        if term.built_in is None:
+            continue
+        for field in term.fields:
             yield from _oracle_field(events, field, args)
-        labels += term.fields if term.name == "coverage" else []
+        labels += term.fields if term.built_in.reads == "items" else []
     for field in dict.fromkeys(labels):
         yield from _labels_spelt_twice(events, field)

@@ -95,7 +95,7 @@ def fit_fields(args: argparse.Namespace, events: list[Any]) -> None:
 def map_fields(terms: list[Term], events: list[Any]) -> list[str]:
     """An oracle's fields if they make a point in the plane, which the report can draw."""
     for term in terms:
-        if term.kind and term.kind.takes_vectors:
+        if term.built_in and term.built_in.reads in ("vector", "amounts"):
             firsts = [next(iter(values(events, field)), 0) for field in term.fields]
             if sum(map(_dimensions, firsts)) == 2 and len(firsts) <= 2:
                 return list(term.fields)

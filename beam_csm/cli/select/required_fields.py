@@ -39,7 +39,7 @@ class _Need(NamedTuple):
 
 def _needs(args: argparse.Namespace, rules: Rules) -> list[_Need]:
     named = [
-        *(("--field", field) for term in args.terms if term.kind for field in term.fields),
+        *(("--field", field) for term in args.terms if term.built_in for field in term.fields),
         *(("--id", args.id), ("--key", args.key), ("--time", args.time)),
         *(("--relevance", rules.relevance), ("--age-from", rules.age_from)),
         *(("--cap", field) for field, _ in rules.caps),
@@ -90,7 +90,7 @@ def why_unmet(
 def _problems(batch: EventBatch, oracle: Any, args: argparse.Namespace, rules: Rules) -> Problems:
     intake = Intake(Labels(args.id, args.time, None, rules.time_format), rules, args.key)
     # A user's oracle may expect what its own earlier steps make, so only built-in ones are tried.
-    if all(term.kind for term in args.terms):
+    if all(term.built_in for term in args.terms):
         return intake.extract_and_admit(batch, oracle.features).problems
     return intake.admit(batch, (), {}).problems
 
