@@ -71,7 +71,7 @@ def time_format(name: str, value: Any) -> str:
 
 
 def seconds_in(text: str) -> float | None:
-    """Reads 90, 90s, 15m, 1h30m or 7d."""
+    """Reads 90, 90s, 15m, 1h30m or 7d as seconds. Any other text gives None."""
     spelt = f"{text}s" if text[-1:].isdigit() else text
     if not re.fullmatch(f"(?:{_SPAN_PART})+", spelt):
         return None
@@ -79,7 +79,7 @@ def seconds_in(text: str) -> float | None:
 
 
 def span(name: str, value: Any, least: float = 0.001) -> float:
-    """Seconds, from a number of them, text such as 7d, a `timedelta` or a Beam `Duration`."""
+    """Reads seconds from a number, text such as 7d, a `timedelta` or a Beam `Duration`."""
     seconds = None
     if isinstance(value, str):
         seconds = seconds_in(value)

@@ -179,7 +179,7 @@ class StateOptions(TypedDict, total=False):
         int | None,
         Option(
             "N",
-            "keys share this many cells of runner state: on a stream with many keys, take 64",
+            "keys share the runner's state in this many groups; take 64 on a stream with many keys",
             partial(checks.whole, most=2**20),
         ),
     ]
@@ -190,6 +190,7 @@ class SelectionOptions(AlgorithmOptions, RuleOptions, RecordOptions, StateOption
 
 
 def declared(group: type) -> dict[str, Option]:
+    """The options of one of the classes above, by name."""
     hints = get_type_hints(group, include_extras=True)
     return {name: hint.__metadata__[0] for name, hint in hints.items()}
 
@@ -199,11 +200,11 @@ TIMED_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.needs_t
 
 
 class UnknownOptionError(OptionError, TypeError):
-    """Also what Python raises for a keyword that a function does not take."""
+    """It is a `TypeError` too, as for any keyword that a Python function does not take."""
 
 
 def checked(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Every option's value."""
+    """Checks the given options, and returns the value of every option, given or not."""
     values = {name: option.default for name, option in OPTIONS.items()}
     for name, value in given.items():
         if name not in OPTIONS:

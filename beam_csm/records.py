@@ -31,7 +31,7 @@ class Delta(NamedTuple):
 
     @property
     def changed(self) -> bool:
-        """False for an empty delta."""
+        """Whether any member was added or removed."""
         return bool(self.added or self.removed)
 
     @property
@@ -53,7 +53,7 @@ class Snapshot(NamedTuple):
     seq: int
     version: int
     members: Sequence[str]
-    """Ids, in order of arrival."""
+    """The members' ids, in order of arrival."""
     value: float
     upper_bound: float
     """No k of the events seen, evicted ones included, are worth more."""
@@ -62,7 +62,7 @@ class Snapshot(NamedTuple):
     """The share of the optimum that the algorithm guarantees on any stream, in expectation."""
     max_changes: int
     history_complete: bool
-    """False once an event was evicted: `floor` then refers to the retained events."""
+    """It is false once an event was evicted, and `floor` then refers to the retained events."""
     kept_json: str = "{}"
 
     @property
@@ -78,7 +78,7 @@ class Member(NamedTuple):
     window: OptionalText
     seq: int
     rank: int
-    """From 1, in the order in which greedy would pick the members."""
+    """It counts from 1, in the order in which greedy would pick the members."""
     id: str
     gain: float
     """What it adds to the members above it."""

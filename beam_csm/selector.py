@@ -25,12 +25,16 @@ _BYTES = Format("Selector state", b"CSMS", 1)
 
 
 class _Oracle(Protocol):
+    """The part of an oracle that is used here. `oracles.Oracle` itself would import Beam."""
+
     def features(self, events: Sequence[Any], problems: Problems) -> Features: ...
 
     def objective(self, sample: Features | None = None) -> Objective: ...
 
 
 class _Arguments(SelectionOptions, total=False):
+    """The keyword arguments of `Selector`."""
+
     id: Field | None
     time: Field | None
     keep: Field | Sequence[Field] | None
@@ -39,6 +43,8 @@ class _Arguments(SelectionOptions, total=False):
 
 
 class _AfterExpiries(Delta):
+    """A delta with `earlier` ones. They are an attribute, since people unpack the tuple."""
+
     _earlier: list[Delta]
 
 
@@ -143,8 +149,9 @@ class Selector:
     def _feed(
         self, events: Sequence[Any], keep_empty: bool, stop_at_refusal: bool
     ) -> tuple[list[Delta], Problems]:
+        """Returns the deltas of a batch, and the reasons for the events that were not taken."""
         if self._stream.key is not None and not self._stream.seq:
-            _check_key_is_a_label(self._stream.key, events[0])
+            _warn_if_key_is_a_field(self._stream.key, events[0])
         admitted = self._intake.extract_and_admit(EventBatch(events), self._oracle.features)
         arrivals, problems = admitted.arrivals, admitted.problems
         if problems and stop_at_refusal:
@@ -183,18 +190,18 @@ class Selector:
             StateError: the bytes are damaged, or were made with other options.
         """
         selector = cls(k, oracle, **arguments)
-        blank = selector._stream
+        fresh = selector._stream
         with _BYTES.opened(data) as (head, history):
-            stream = blank.load(blank.options, selector._objective, head, history)
+            stream = fresh.load(fresh.options, selector._objective, head, history)
         for name in ("key", "window"):
-            stored, given = getattr(stream, name), getattr(blank, name)
+            stored, given = getattr(stream, name), getattr(fresh, name)
             if given not in (None, stored):
                 raise StateError(f"the state belongs to {name} {stored!r}, not to {given!r}")
         selector._stream = stream
         return selector
 
 
-def _check_key_is_a_label(key: str, event: Any) -> None:
+def _warn_if_key_is_a_field(key: str, event: Any) -> None:
     if (fields := fields_of(event)) and key in fields:
         warnings.warn(
             f"key={key!r} only labels this Selector's output, though the events have a field of "

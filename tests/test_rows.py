@@ -14,7 +14,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import beam_csm
 from beam_csm import InvalidEventError, OptionError, Selector, oracles, select_rows
-from beam_csm.events.tables import adapters
+from beam_csm.events.tables import adapters, named_columns
 from beam_csm.search.greedy import greedy
 
 RNG = np.random.default_rng(0)
@@ -61,7 +61,7 @@ ORACLES = {
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(adapters, "_MOST_ROWS", 50)
+    monkeypatch.setattr(named_columns, "_MOST_ROWS_IN_A_BATCH", 50)
 
 
 def names(rows):
@@ -88,7 +88,7 @@ def test_every_kind_of_table_gives_what_its_events_give(oracle):
     "oracle", ["pattern of items", "text", "vector", "pattern", "amounts", "sum"]
 )
 def test_no_row_is_built(oracle, monkeypatch):
-    monkeypatch.setattr(adapters, "rows_of", None)
+    monkeypatch.setattr(named_columns, "rows_of", None)
     for kind in ("pandas", "polars", "Arrow"):
         assert len(select_rows(KINDS[kind](EVENTS), 3, ORACLES[oracle]()).positions) == 3
 
@@ -112,7 +112,7 @@ def test_rows_that_outgrow_memory_are_thinned(monkeypatch):
         return greedy(start, candidates, size)
 
     for name, value in {"_MOST_BYTES": 1, "_ROWS_ADDED_AT_ONCE": 10, "greedy": watched}.items():
-        monkeypatch.setattr(f"beam_csm.rows.{name}", value)
+        monkeypatch.setattr(f"beam_csm.rows.choosing.{name}", value)
     assert select_rows(EVENTS, 3, oracles.Score("x_1")).positions.tolist() == expected
     assert max(held) == 20
 

@@ -25,13 +25,14 @@ from beam_csm.events.values.serialization import columns_to_json, to_json
 
 @dataclass(slots=True)
 class Arrivals:
-    """Aligned columns, one entry an event.
+    """Events as aligned columns, with one entry for each event.
 
     Attributes:
-        ids: "" where the event has neither id nor position; its `seq` will serve.
-        times: microseconds, or `NO_TIME`.
-        kept: each event's kept fields as a JSON object; None if no fields are kept.
-        unnamed: which events have no id of their own; None if all have one.
+        ids: each event's id. It is "" if the event has neither an id nor a position in a file,
+            and the stream then uses its `seq`.
+        times: each event's time in microseconds since 1970, or `NO_TIME`.
+        kept: each event's kept fields as a JSON object, or None if no fields are kept.
+        unnamed: which events have no id of their own, or None if all have one.
     """
 
     ids: list[str]
@@ -69,7 +70,7 @@ class Arrivals:
         return np.zeros(len(self), np.bool_) if self.unnamed is None else self.unnamed
 
     def sizes(self) -> Integers:
-        """Each event's bytes, roughly."""
+        """Estimates each event's size in bytes."""
         sizes = columns.sizes(self.features)
         if self.kept is not None:
             sizes += np.fromiter(map(len, self.kept), np.int64, len(self))
@@ -92,7 +93,7 @@ class Arrivals:
         )
 
     def to_wire(self) -> list[Any]:
-        """Plain values for msgpack."""
+        """Returns the columns as plain values, which msgpack can store."""
         timed = np.count_nonzero(self.times != NO_TIME)
         times = self.times.astype("<i8").tobytes() if timed else None
         features = [column.to_wire() for column in self.features]
@@ -101,7 +102,7 @@ class Arrivals:
 
     @classmethod
     def from_wire(cls, wire: Sequence[Any]) -> Self:
-        ids, stored_times, stored_features, kept, *later = wire  # Version 1 has none later.
+        ids, stored_times, stored_features, kept, *added_in_version_2 = wire
         times = np.full(len(ids), NO_TIME, np.int64)
         if stored_times is not None:
             times = np.frombuffer(stored_times, "<i8").astype(np.int64)
@@ -109,12 +110,13 @@ class Arrivals:
         sizes = {len(times), len(ids if kept is None else kept), *(c.size for c in features)}
         if sizes != {len(ids)} or not set(map(type, chain(ids, kept or ()))) <= {str}:
             raise ValueError("the columns of stored events do not match")
-        unnamed = columns.unpacked(later[0], len(ids)) if later and later[0] else None
+        stored_unnamed = added_in_version_2[0] if added_in_version_2 else None
+        unnamed = columns.unpacked(stored_unnamed, len(ids)) if stored_unnamed else None
         return cls(ids, times, features, kept, unnamed)
 
 
 class Labels:
-    """Which fields identify an event, date it, and travel with it."""
+    """Reads the fields that identify an event and date it, and those that are kept with it."""
 
     def __init__(
         self,
@@ -136,11 +138,12 @@ class Labels:
             raise OptionError(f"keep names a field twice: {', '.join(self._kept_names)}")
 
     def attach(self, batch: EventBatch, features: Features, problems: Problems) -> Arrivals:
-        """One entry for every event of the batch. Those in `problems` hold placeholders."""
+        """Joins these fields to the features. An event that is in `problems` gets placeholders."""
         (ids, unnamed), times = self._ids(batch, problems), self._times(batch, problems)
         return Arrivals(ids, times, features, self._kept(batch.events, problems), unnamed)
 
     def _ids(self, batch: EventBatch, problems: Problems) -> tuple[list[str], Mask | None]:
+        """Returns the ids, and which of them are only positions, for want of an `id` field."""
         field, unnamed = self.id or "id", None
         values = fields.read(batch.events, field, problems, required=self.id is not None)
         if self.id is None and (absent := countOf(map(type, values), NoneType)):
@@ -150,7 +153,7 @@ class Labels:
             if absent == len(values) and batch.id_prefix.isascii():
                 return fallbacks, np.ones(absent, np.bool_)
             unnamed = np.array([value is None for value in values])
-            values = [b if a is None else a for a, b in zip(values, fallbacks, strict=True)]
+            values = [fallbacks[n] if value is None else value for n, value in enumerate(values)]
         ids = fields.texts(values, field, problems)
         if self.id is not None and not all(ids):
             for index in (index for index, text in enumerate(ids) if not text):
@@ -175,7 +178,7 @@ class Labels:
 
 
 def numbered(positions: Sequence[int] | Integers, prefix: str = "") -> list[str]:
-    """Positions as ids. orjson prints numbers several times as quickly as `str`."""
+    """Turns positions into ids. orjson prints numbers several times as quickly as `str`."""
     if isinstance(positions, range):
         positions = np.arange(positions.start, positions.stop, positions.step)
     digits = orjson.dumps(np.array(positions, np.int64), option=orjson.OPT_SERIALIZE_NUMPY)

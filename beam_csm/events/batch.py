@@ -18,11 +18,11 @@ class EventBatch:
         source: the file or partition, for messages.
         rank: the source's place among all sources. Events of equal time sort by (rank, position).
         positions: each record's number in its source, from 1. Unreadable records count; blank
-            lines and headers do not. None where the source has no order.
+            lines and headers do not. It is None if the source has no order.
         lines: each record's line, where that can differ from its position.
-        id_prefix: goes before a position that serves as an id, to keep sources apart.
+        id_prefix: what goes before a position that serves as an id, to keep sources apart.
         timestamps: each event's own timestamp in microseconds, where the source has one.
-        rejected: records of this stretch of the source that could not be read.
+        rejected: records of this part of the source that could not be read.
     """
 
     events: Any
@@ -35,16 +35,23 @@ class EventBatch:
     rejected: list[Rejected] = field(default_factory=list)
 
     def line(self, index: int) -> int | None:
+        """The event's line in its source, or else its position there."""
         places = self.positions if self.lines is None else self.lines
         return None if places is None else int(places[index])
 
     def reject(self, index: int, reason: str) -> Rejected:
+        """Makes the record that reports an event as rejected."""
         event = self.events[index]
         text = (isinstance(event, PartlyRead) and event.text) or to_json(event)
         return Rejected(text, reason, self.source, self.line(index))
 
     def narrowed(self, events: dict[int, Any], reasons: dict[int, str]) -> Self:
-        """With only these events, by the index whose place they take, and more rejections."""
+        """Returns a batch in which some events are replaced, and the others are left out.
+
+        Args:
+            events: the new events, each by the index of the event whose position it takes.
+            reasons: why some of the old events are rejected, by their indexes.
+        """
         places: dict[str, Any] = {
             name: [column[index] for index in events]
             for name in ("positions", "lines", "timestamps")

@@ -1,4 +1,4 @@
-"""Features of many events, as flat arrays."""
+"""The features of many events as flat arrays, laid out like the rows of a CSR matrix."""
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
@@ -15,6 +15,7 @@ _STORED_TYPES = ("<f8", "<i8", "<u8", "|u1")
 
 
 def offsets_of(lengths: Sequence[int] | NDArray[Any]) -> Integers:
+    """Returns where each row of these lengths starts, and last of all where they end."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.add.accumulate(lengths, out=offsets[1:], dtype=np.int64)
     return offsets
@@ -69,7 +70,7 @@ class Column(NamedTuple):
         return Column(offsets, self.values[sources])
 
     def to_wire(self) -> list[Any]:
-        """[type, the one length or every length, values], little-endian."""
+        """Returns the type, the lengths (one number if all are equal) and little-endian values."""
         lengths = self.lengths
         uniform = len(lengths) > 0 and lengths[0] > 0 and not np.count_nonzero(lengths - lengths[0])
         stored = self.values.dtype.newbyteorder("<")
@@ -110,18 +111,18 @@ def concat(parts: Iterable[Features]) -> Features:
 
 
 def spread(features: Features, rows: Integers, size: int) -> Features:
-    """Columns for `size` events, of which all but these ascending rows are empty."""
+    """Puts the events at these ascending rows of `size` rows, and leaves the others empty."""
     ends = rows.searchsorted(np.arange(size + 1))
     return tuple(Column(column.offsets[ends], column.values) for column in features)
 
 
 def row_bytes(features: Features, index: int) -> tuple[bytes, ...]:
-    """Equal exactly when two events have the same features."""
+    """Returns bytes that two events share exactly if they have the same features."""
     return tuple(column.row(index).tobytes() for column in features)
 
 
 def sizes(features: Features) -> Integers:
-    """Each event's bytes."""
+    """The size of each event's features in bytes."""
     first, *others = (column.lengths * column.values.itemsize for column in features)
     return sum(others, first)
 

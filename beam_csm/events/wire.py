@@ -16,7 +16,7 @@ _HEADER = struct.Struct("<4sBI")
 
 
 class _Packers(threading.local):
-    """Making one takes longer than packing a head."""
+    """Keeps a packer for each thread, since making one takes longer than packing a small record."""
 
     def __init__(self) -> None:
         self.small = msgpack.Packer()
@@ -28,12 +28,15 @@ _SMALL_BYTES = 2**18
 
 @dataclass(frozen=True)
 class Format:
+    """One kind of stored bytes. Its name appears in error messages."""
+
     name: str
     tag: bytes
     version: int
-    """The version that is written. Earlier ones open too: their reader tells them by content."""
+    """The version that is written. Earlier ones open too, and are told apart by their content."""
 
     def seal(self, content: Any) -> bytes:
+        """Packs plain values, and puts the header before them."""
         body: bytes = _PACKERS.small.pack(content)
         if len(body) > _SMALL_BYTES:  # A packer never gives memory back.
             _PACKERS.small = msgpack.Packer()

@@ -30,20 +30,21 @@ class Oracle(beam.PTransform):  # type: ignore[type-arg]
     needs_sample = False
     """Whether `objective` needs a sample of the input, which must then be bounded."""
     is_coverage = False
+    """Whether the function is a coverage function, for which some routines prove more."""
 
     def features(self, events: Sequence[Any], problems: Problems) -> Features:
-        """Columns with one row for each event, which depends on that event alone.
+        """Returns columns with a row for each event. A row must depend on its event alone.
 
         For a bad event, put the reason in `problems[index]` and any placeholder in the columns.
         """
         raise NotImplementedError(f"{type(self).__name__} must define features()")
 
     def objective(self, sample: Features | None = None) -> Objective:
-        """The function that scores these features, with no events yet."""
+        """Returns the set function over these features, with no events in it yet."""
         raise NotImplementedError(f"{type(self).__name__} must define objective()")
 
     def derived(self, sample: Features | None) -> dict[str, float]:
-        """The settings that were worked out rather than given."""
+        """Returns the settings that were worked out from the data, such as a bandwidth."""
         return {}
 
     def expand(self, events: Any) -> Any:
@@ -51,14 +52,14 @@ class Oracle(beam.PTransform):  # type: ignore[type-arg]
 
 
 class FieldOracle(Oracle):
-    """An oracle that reads named fields. `split` parts the entries of a list that is a text."""
+    """An oracle that reads named fields. `split` separates the entries of a list that is a text."""
 
     def __init__(self, *fields: Field, split: str | None = None) -> None:
         super().__init__()
         if len(fields) == 1 and isinstance(fields[0], list | tuple):
             fields = tuple(fields[0])
         elif len(fields) == 1 and getattr(names := cast(Any, fields[0]), "ndim", 0) == 1:
-            fields = tuple(map(str, names.tolist()))  # Such as a data frame's `columns`.
+            fields = tuple(map(str, names.tolist()))  # It may be a data frame's `columns`.
         if not fields:
             raise OptionError(
                 f"{type(self).__name__} needs at least one field; '*' is the whole row"
@@ -68,7 +69,7 @@ class FieldOracle(Oracle):
         if not isinstance(split, str | None):
             raise OptionError(f"split must be a separator such as '|', not {split!r}")
         self._fields, self._split = fields, split
-        self._doubts = list(map(FieldWarnings, fields))
+        self._warnings = list(map(FieldWarnings, fields))
 
     def _read_numbers(self, events: Sequence[Any], field: Field, problems: Problems) -> Any:
         """Each event's number or vector, whichever way it is written, in a list or an array."""
@@ -76,10 +77,11 @@ class FieldOracle(Oracle):
             return matrix
         values = read_matches(events, field, problems)
         if is_pattern(field):
-            self._doubts[self._fields.index(field)].about_matches(values)
+            self._warnings[self._fields.index(field)].about_matches(values)
         return number_lists.plain(values, field, problems, self._split)
 
     def _settings(self, **others: Any) -> dict[str, Any]:
+        """The settings that stored state remembers, and that must match when it is opened."""
         split = {"split": self._split} if self._split else {}  # Older state has no such setting.
         return {"fields": list(map(field_name, self._fields)), **split, **others}
 
@@ -106,9 +108,10 @@ class Function(Oracle):
 
 
 def as_oracle(oracle: Oracle | SetFunction) -> Oracle:
+    """Wraps a plain function in `Function`, and leaves an oracle as it is."""
     return oracle if isinstance(oracle, Oracle) else Function(oracle)
 
 
 def digest(*arrays: NDArray[Any]) -> str:
-    """Stands for a large setting in stored state."""
+    """Returns a short hash, which stands for a large setting in stored state."""
     return hashlib.blake2b(b"".join(array.tobytes() for array in arrays), digest_size=8).hexdigest()

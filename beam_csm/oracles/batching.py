@@ -48,9 +48,9 @@ registry.register_coder(FeatureBatch, _BatchCoder)
 
 
 class ExtractFeatures(beam.PTransform):  # type: ignore[type-arg]
-    """Loose events and `EventBatch`es in, `FeatureBatch`es out.
+    """Turns single events and `EventBatch`es into `FeatureBatch`es.
 
-    Loose events are gathered within a bundle and a window, and keep their own timestamps.
+    Single events are gathered within a bundle and a window, and keep their own timestamps.
     """
 
     def __init__(self, features_fn: FeaturesFn) -> None:
@@ -90,7 +90,7 @@ class _ExtractFn(beam.DoFn):
         held = self._held
         self.start_bundle()
         for window, (events, timestamps) in held.items():
-            # The earliest timestamp, so that the batch holds the watermark for all its events.
+            # With the earliest timestamp, the batch holds the watermark for all its events.
             earliest = Timestamp(micros=min(timestamps))
             batch = self._extract(EventBatch(events, timestamps=timestamps))
             yield WindowedValue(batch, earliest, (window,))

@@ -25,23 +25,26 @@ from beam_csm.objectives.base import Objective
 from beam_csm.objectives.coverage import objective
 from beam_csm.oracles.base import FieldOracle, digest
 
-Groups: TypeAlias = dict[int, tuple[Integers, Hashes]]
-"""For each group of items that differ from the others: how many each event has, and the hashes."""
+HashesByNamespace: TypeAlias = dict[int, tuple[Integers, Hashes]]
+"""For each namespace: how many items each event has in it, and the hashes of those items.
+
+Each field has a namespace, whose number seeds the hash, so that equal items of two fields differ.
+"""
 
 
 class _Weights(NamedTuple):
-    """The weighted items of some groups, sorted by hash."""
+    """The weighted items of some namespaces, sorted by hash."""
 
-    groups: tuple[int, ...]
+    namespaces: tuple[int, ...]
     items: Hashes
     weights: Floats
 
     @classmethod
-    def of(cls, by_text: dict[str, float], groups: tuple[int, ...]) -> Self:
-        hashes = np.concatenate([hash_texts(list(by_text), number) for number in groups])
+    def of(cls, weight_of: dict[str, float], namespaces: tuple[int, ...]) -> Self:
+        hashes = np.concatenate([hash_texts(list(weight_of), number) for number in namespaces])
         order = hashes.argsort()
-        weights = np.tile(np.array([*by_text.values()], np.float64), len(groups))
-        return cls(groups, hashes[order], weights[order])
+        weights = np.tile(np.array([*weight_of.values()], np.float64), len(namespaces))
+        return cls(namespaces, hashes[order], weights[order])
 
 
 class Coverage(FieldOracle):
@@ -52,7 +55,7 @@ class Coverage(FieldOracle):
 
     Args:
         weights: a non-negative weight by item, in any field. Other items weigh 1.
-        split: what parts the items of a text, such as "|". With "" every text is one item.
+        split: what separates the items of a text, such as "|". With "" every text is one item.
     """
 
     is_coverage = True
@@ -61,10 +64,12 @@ class Coverage(FieldOracle):
         self, *fields: Field, weights: Mapping[Any, float] | None = None, split: str | None = None
     ) -> None:
         super().__init__(*fields, split=split)
-        self._by_text = self._checked_weights({} if weights is None else weights)
-        self._texts = ItemTexts(split, frozenset(self._by_text))
-        self._weights = _Weights.of(self._by_text, tuple(range(len(self._fields))))
-        self._digest = digest(self._weights.items, self._weights.weights) if self._by_text else None
+        self._weight_of = self._checked_weights({} if weights is None else weights)
+        self._texts = ItemTexts(split, frozenset(self._weight_of))
+        self._weights = _Weights.of(self._weight_of, tuple(range(len(self._fields))))
+        self._digest = (
+            digest(self._weights.items, self._weights.weights) if self._weight_of else None
+        )
 
     def _checked_weights(self, weights: Mapping[Any, float]) -> dict[str, float]:
         if not hasattr(weights, "items"):  # A pandas Series has them too.
@@ -82,29 +87,31 @@ class Coverage(FieldOracle):
     def _item_text(self, item: Any) -> str:
         return fields.as_text(item)
 
-    def _hashes(self, events: Sequence[Any], problems: Problems) -> Groups:
-        groups: Groups = {}
-        for number, (field, doubts) in enumerate(zip(self._fields, self._doubts, strict=True)):
+    def _hashes(self, events: Sequence[Any], problems: Problems) -> HashesByNamespace:
+        namespaces: HashesByNamespace = {}
+        for number, (field, warnings) in enumerate(zip(self._fields, self._warnings, strict=True)):
             if isinstance(events, Table) and (found := events.joined_items(field)) is not None:
                 lengths, joined = found
-                doubts.about_items([joined[:4096].split("\0")], self._by_text, may_be_lists=False)
-                groups[number] = lengths, hash_joined(joined, number)[: lengths.sum()]
+                warnings.about_items(
+                    [joined[:4096].split("\0")], self._weight_of, may_be_lists=False
+                )
+                namespaces[number] = lengths, hash_joined(joined, number)[: lengths.sum()]
                 continue
             columns = list(_columns(events, field, number, problems))
-            doubts.about_columns([column for *_, column in columns])
-            for inner, name, column in columns:
-                doubts.about_items(column, self._by_text, may_be_lists=self._split is None)
-                groups[inner] = hash_items(column, name, inner, problems, self._texts)
-        return groups
+            warnings.about_columns([column for *_, column in columns])
+            for namespace, name, column in columns:
+                warnings.about_items(column, self._weight_of, may_be_lists=self._split is None)
+                namespaces[namespace] = hash_items(column, name, namespace, problems, self._texts)
+        return namespaces
 
     def features(self, events: Sequence[Any], problems: Problems) -> Features:
-        groups = self._hashes(events, problems)
-        items = item_sets(list(groups.values()))
-        if not self._by_text:
+        namespaces = self._hashes(events, problems)
+        items = item_sets(list(namespaces.values()))
+        if not self._weight_of:
             return (items,)
         table = self._weights
-        if not groups.keys() <= set(table.groups):  # A pattern has met new fields.
-            table = self._weights = _Weights.of(self._by_text, tuple(groups))
+        if not namespaces.keys() <= set(table.namespaces):  # A pattern has met new fields.
+            table = self._weights = _Weights.of(self._weight_of, tuple(namespaces))
         places = table.items.searchsorted(items.values).clip(max=len(table.items) - 1)
         weights = np.where(table.items[places] == items.values, table.weights[places], 1.0)
         return items, Column(items.offsets, weights)
@@ -116,10 +123,10 @@ class Coverage(FieldOracle):
 def _columns(
     events: Sequence[Any], field: Field, number: int, problems: Problems
 ) -> Iterator[tuple[int, Field, list[Any]]]:
-    """A field's values, or those of each field that its pattern takes, with a number for each."""
+    """Yields the namespace, name and values of a field, or of each field that a pattern matches."""
     if isinstance(events, Table) and (names := events.matching(field)):
         for name in names:
-            yield _group(name, number), name, fields.read(events, name, problems)
+            yield _namespace(name, number), name, fields.read(events, name, problems)
         return
     values = fields.read_matches(events, field, problems)
     if not is_pattern(field):
@@ -128,9 +135,9 @@ def _columns(
     yield number, field, [None if isinstance(value, Matches) else value for value in values]
     rows = [value if isinstance(value, Matches) else {} for value in values]
     for name in dict.fromkeys(chain.from_iterable(rows)):
-        yield _group(name, number), name, [row.get(name) for row in rows]
+        yield _namespace(name, number), name, [row.get(name) for row in rows]
 
 
-def _group(name: str, number: int) -> int:
-    """By name, since an event's items must not depend on the other events of its batch."""
+def _namespace(name: str, number: int) -> int:
+    """Numbers a matched field by its name, so that its items do not depend on the batch."""
     return xxhash.xxh3_64_intdigest(ascii(name).encode(), seed=number) >> 1

@@ -27,7 +27,7 @@ class FeatureBased(FieldOracle):
 
     Args:
         concave: φ, which is "sqrt", or "log" for log(1 + x).
-        split: what parts the numbers of a text, such as ";".
+        split: what separates the numbers of a text, such as ";".
     """
 
     def __init__(self, *fields: Field, concave: str = "sqrt", split: str | None = None) -> None:
@@ -38,10 +38,10 @@ class FeatureBased(FieldOracle):
 
     def features(self, events: Sequence[Any], problems: Problems) -> Features:
         parts = [self._read(events, number, problems) for number in range(len(self._fields))]
-        owner, item, amount = (np.concatenate([part[at] for part in parts]) for at in range(3))
-        order = np.lexsort((item, owner))
+        row_of, item, amount = (np.concatenate([part[at] for part in parts]) for at in range(3))
+        order = np.lexsort((item, row_of))
         order = order[amount[order] > 0]
-        offsets = offsets_of(np.bincount(owner[order], minlength=len(events)))
+        offsets = offsets_of(np.bincount(row_of[order], minlength=len(events)))
         dense_lengths = np.zeros(len(events), np.int64) + sum(part.dense_lengths for part in parts)
         return (
             Column(offsets, item[order]),
@@ -49,11 +49,11 @@ class FeatureBased(FieldOracle):
             Column.of_matrix(dense_lengths.reshape(-1, 1)),
         )
 
-    def _read(self, events: Sequence[Any], number: int, problems: Problems) -> "_Entries":
+    def _read(self, events: Sequence[Any], number: int, problems: Problems) -> "_FieldEntries":
         field = self._fields[number]
         if isinstance(events, Table) and (found := events.amounts(field)) is not None:
             return _of_columns(found, number, problems)
-        if is_pattern(field):  # By name, so that events need not have the same fields.
+        if is_pattern(field):  # Features go by name, so events need not have the same fields.
             values = fields.read_matches(events, field, problems)
             values = [_present(v) if isinstance(v, Matches) else v for v in values]
             values = number_lists.plain(values, field, problems, self._split)
@@ -63,31 +63,34 @@ class FeatureBased(FieldOracle):
         if matrix is not None and matrix.min() >= 0:
             column, is_dense = Column.of_matrix(matrix), np.ones(len(matrix), np.bool_)
         else:
-            rows = fields.convert_each(values, _amounts, _Amounts([], []), field, problems)
+            rows = fields.convert_each(values, _amounts, _EventAmounts([], []), field, problems)
             column = Column.of_lists([row.amounts for row in rows])
             is_dense = np.array([row.names is None for row in rows], np.bool_)
             names = [name for row in rows for name in row.names or ()]
-        owner = np.repeat(np.arange(column.size), column.lengths)
+        row_of = np.repeat(np.arange(column.size), column.lengths)
         # A dense entry is named by its field and position, which need no hashing.
-        items = (np.arange(len(owner)) - column.offsets[owner] + (number << 32)).view(np.uint64)
-        items[~is_dense[owner]] = hash_texts(names, number)
-        return _Entries(owner, items, column.values, column.lengths * is_dense)
+        items = (np.arange(len(row_of)) - column.offsets[row_of] + (number << 32)).view(np.uint64)
+        items[~is_dense[row_of]] = hash_texts(names, number)
+        return _FieldEntries(row_of, items, column.values, column.lengths * is_dense)
 
     def objective(self, sample: Features | None = None) -> Objective:
         settings = self._settings(concave=self._concave)
         return objective.FeatureBased(self._concave == "log", settings)
 
 
-class _Entries(NamedTuple):
-    """One field's amounts, each with its event and its feature."""
+class _FieldEntries(NamedTuple):
+    """One field's amounts, each with the index of its event and the hash of its feature.
 
-    owners: Integers
+    `dense_lengths` has the length of each event's dense vector, by which wrong lengths are found.
+    """
+
+    rows: Integers
     items: Hashes
     amounts: Floats
     dense_lengths: Integers | int
 
 
-def _of_columns(found: Amounts, number: int, problems: Problems) -> _Entries:
+def _of_columns(found: Amounts, number: int, problems: Problems) -> _FieldEntries:
     is_good = (found.values >= 0) & (found.values <= MAX_MAGNITUDE)
     for entry in np.flatnonzero(~is_good).tolist():
         try:
@@ -96,23 +99,25 @@ def _of_columns(found: Amounts, number: int, problems: Problems) -> _Entries:
             name = found.names[found.places[entry]]
             problems.setdefault(int(found.rows[entry]), f"field {name!r} {error}")
     items = hash_texts(found.names, number)[found.places]
-    return _Entries(found.rows, items, np.where(is_good, found.values, 0), 0)
+    return _FieldEntries(found.rows, items, np.where(is_good, found.values, 0), 0)
 
 
 def _present(matches: Matches) -> dict[str, Any]:
     return {name: amount for name, amount in matches.items() if amount is not None}
 
 
-class _Amounts(NamedTuple):
+class _EventAmounts(NamedTuple):
+    """One event's amounts. They have names only if the vector is sparse."""
+
     names: list[str] | None
     amounts: list[float]
 
 
-def _amounts(value: Any) -> _Amounts:
+def _amounts(value: Any) -> _EventAmounts:
     if not isinstance(value, Mapping):
         vector = as_vector(value)
         fields.as_non_negative(min(vector))
-        return _Amounts(None, vector)
+        return _EventAmounts(None, vector)
     totals: dict[str, float] = {}
     for name, amount in value.items():
         try:
@@ -120,4 +125,4 @@ def _amounts(value: Any) -> _Amounts:
             totals[text] = totals.get(text, 0.0) + fields.as_non_negative(amount)
         except BadValueError as error:
             raise BadValueError(f"at {name!r} {error}") from None
-    return _Amounts(list(totals), list(totals.values()))
+    return _EventAmounts(list(totals), list(totals.values()))

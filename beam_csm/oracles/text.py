@@ -14,13 +14,15 @@ from beam_csm.events.extraction.items import hash_items
 from beam_csm.events.values import printed_lists
 from beam_csm.events.values.paths import Matches
 from beam_csm.events.values.wrappers import unwrap
-from beam_csm.oracles.coverage import Coverage, Groups
+from beam_csm.oracles.coverage import Coverage, HashesByNamespace
 
-_UNSPACED = "".join(
+_UNSPACED_SCRIPTS = "".join(
     rf"\p{{scx={script}}}" if script in ("Hiragana", "Katakana") else rf"\p{{{script}}}"
     for script in ("Han", "Hiragana", "Katakana", "Thai", "Lao", "Khmer", "Myanmar")
 )
-_RUN = regex.compile(rf"(?V1)([\w&&[{_UNSPACED}]]+)|[\p{{L}}\p{{N}}_][\w--[{_UNSPACED}]]*")
+_RUN = regex.compile(
+    rf"(?V1)([\w&&[{_UNSPACED_SCRIPTS}]]+)|[\p{{L}}\p{{N}}_][\w--[{_UNSPACED_SCRIPTS}]]*"
+)
 _ASCII_WORD = regex.compile(r"\w+")
 _CHARACTER = regex.compile(r"\X")
 
@@ -41,12 +43,12 @@ class Text(Coverage):
     def _item_text(self, item: Any) -> str:
         return _fold(fields.as_text(item))
 
-    def _hashes(self, events: Sequence[Any], problems: Problems) -> Groups:
+    def _hashes(self, events: Sequence[Any], problems: Problems) -> HashesByNamespace:
         by_field: list[list[list[str]]] = []
-        for field, doubts in zip(self._fields, self._doubts, strict=True):
+        for field, warnings in zip(self._fields, self._warnings, strict=True):
             values = fields.read_matches(events, field, problems)
-            if "null" not in self._by_text:
-                doubts.about_items(values, (), may_be_lists=False)
+            if "null" not in self._weight_of:
+                warnings.about_items(values, (), may_be_lists=False)
             by_field.append(fields.convert_each(values, _words, [], field, problems))
         words = [list(chain(*row)) for row in zip(*by_field, strict=True)]
         return {0: hash_items(words, self._fields[0], 0, problems, self._texts)}
@@ -60,6 +62,7 @@ def _fold(text: str) -> str:
 
 
 def _parts(value: Any) -> Any:
+    """The texts in a value, which may be one text, a list, or the matches of a pattern."""
     if isinstance(value, str):
         # In a printed list, the words of `["caf\u00e9\nbar"]` are behind escapes.
         entries = printed_lists.parse_literal(value) if value.startswith(('["', "['")) else None

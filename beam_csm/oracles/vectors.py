@@ -22,7 +22,7 @@ from beam_csm.oracles.base import FieldOracle, digest
 
 _LEAST_BANDWIDTH, _MOST_BANDWIDTH = 1e-100, 1e100
 _MOST_SCALE = 1e12  # Beyond this, rounding swamps the identity in I + a·K.
-_NEIGHBOURHOOD = 0.05
+_SHARE_OF_NEIGHBOURS = 0.05
 _MOST_POINTS_COMPARED = 512
 
 
@@ -61,6 +61,7 @@ class VectorOracle(FieldOracle):
     def _vectors(
         self, events: Sequence[Any], fields: Sequence[Field], problems: Problems
     ) -> Column:
+        """Reads the vectors, and maps them to where the metric is a distance or a dot product."""
         vectors = read_vectors(events, fields, problems, self._read_numbers)
         if self._metric == "haversine":
             return globe.in_space(vectors, self._latitude_first, problems)
@@ -85,7 +86,7 @@ class VectorOracle(FieldOracle):
             raise OptionError("the reference has no points")
         problems: Problems = {}
         fields = self._fields
-        if fields_of(points[0]) is None:  # Bare vectors, or the rows of a matrix.
+        if fields_of(points[0]) is None:  # The points are bare vectors, or the rows of a matrix.
             fields = (_vector if table is None else "*",)
         vectors = self._vectors(points, fields, problems)
         problems = wrong_lengths(vectors.lengths, _commonest_length(vectors)) | problems
@@ -109,7 +110,7 @@ class VectorOracle(FieldOracle):
         return sample[0].take((sample[0].lengths == length).nonzero()[0]).values.reshape(-1, length)
 
     def _bandwidth_for(self, distances: Floats) -> float:
-        """From the distances between some reference points, not all of which are 0."""
+        """Derives the bandwidth from the distances between reference points. Some are not 0."""
         raise NotImplementedError
 
     def _similarity(self, sample: Features | None) -> Similarity:
@@ -119,7 +120,7 @@ class VectorOracle(FieldOracle):
         points = points[:: -(-len(points) // _MOST_POINTS_COMPARED)]
         distances = np.sqrt(squared_distances(points, np.ascontiguousarray(points.T)))
         bandwidth = self._bandwidth_for(distances) if distances.any() else 1.0
-        # Rounded, so that the printed figure repeats the run.
+        # It is rounded, so that giving the printed bandwidth repeats the run exactly.
         return Similarity(float(f"{min(max(bandwidth, _LEAST_BANDWIDTH), _MOST_BANDWIDTH):.3g}"))
 
     def derived(self, sample: Features | None) -> dict[str, float]:
@@ -128,7 +129,9 @@ class VectorOracle(FieldOracle):
 
 
 class FacilityLocation(VectorOracle):
-    """f(S) = Σ over reference points of the highest similarity to a member: who represents all?
+    """f(S) = Σ over reference points of the highest similarity to a member.
+
+    It favours members that represent all the events.
 
     Args:
         reference: a table, events or vectors. By default a seeded sample of a bounded input.
@@ -136,7 +139,7 @@ class FacilityLocation(VectorOracle):
             reference point finds a twentieth of the others.
         metric: "rbf"; "cosine", where a negative cosine counts as 0; or "haversine", for a
             longitude and a latitude in degrees, with the bandwidth in km.
-        split: what parts the numbers of a vector that is a text, such as ";".
+        split: what separates the numbers of a vector that is a text, such as ";".
     """
 
     def __init__(
@@ -151,22 +154,26 @@ class FacilityLocation(VectorOracle):
             *fields, reference=reference, bandwidth=bandwidth, metric=metric, split=split
         )
         self.needs_sample = reference is None
-        self._strays = ReferenceWarning(", ".join(map(field_name, self._fields)))
+        self._reference_warning = ReferenceWarning(", ".join(map(field_name, self._fields)))
 
     def _bandwidth_for(self, distances: Floats) -> float:
         apart = (np.sort(row[row > 0]) for row in distances if row.any())
-        return float(np.mean([row[int(_NEIGHBOURHOOD * len(row))] for row in apart]))
+        return float(np.mean([row[int(_SHARE_OF_NEIGHBOURS * len(row))] for row in apart]))
 
     def objective(self, sample: Features | None = None) -> Objective:
         points, similarity = self._points(sample), self._similarity(sample)
         settings = self._settings(
             metric=self._metric, bandwidth=similarity.bandwidth, reference=digest(points)
         )
-        return facility_location.FacilityLocation(points, similarity, settings, self._strays)
+        return facility_location.FacilityLocation(
+            points, similarity, settings, self._reference_warning
+        )
 
 
 class LogDet(VectorOracle):
-    """f(S) = log det(I + a·K_S), where K_S holds the members' similarities: who differs most?
+    """f(S) = log det(I + a·K_S), where K_S holds the members' similarities.
+
+    It favours members that differ from each other.
 
     Args:
         scale: a. The larger it is, the more a small difference is worth.
@@ -174,7 +181,7 @@ class LogDet(VectorOracle):
         metric: "rbf", "cosine", or "haversine" as for `FacilityLocation`.
         reference: events or vectors to take the bandwidth from. Without either, a pipeline takes
             a seeded sample of its input.
-        split: what parts the numbers of a vector that is a text, such as ";".
+        split: what separates the numbers of a vector that is a text, such as ";".
     """
 
     def __init__(

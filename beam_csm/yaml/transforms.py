@@ -28,19 +28,19 @@ class ErrorRow(NamedTuple):
     stack: str
 
 
-def _place(rejected: Rejected) -> str:
+def _file_and_line(rejected: Rejected) -> str:
     line = None if rejected.line is None else f"line {rejected.line}"
     return ", ".join(filter(None, (rejected.file, line)))
 
 
 def _as_error_row(rejected: Rejected) -> ErrorRow:
-    return ErrorRow(element=rejected.record, msg=rejected.reason, stack=_place(rejected))
+    return ErrorRow(element=rejected.record, msg=rejected.reason, stack=_file_and_line(rejected))
 
 
 def _fail(rejected: Rejected) -> None:
     raise ValueError(
-        f"{_place(rejected) or 'a record'} was rejected: {rejected.reason}. To go on past such "
-        "records, give SelectConsistently an `error_handling` output"
+        f"{_file_and_line(rejected) or 'a record'} was rejected: {rejected.reason}. To go on "
+        "past such records, give SelectConsistently an `error_handling` output"
     )
 
 
@@ -123,7 +123,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             result.state | io.WriteState(self._save_to)
         outputs = {name: getattr(result, name) for name in self._emit}
         if len(outputs) == 1:
-            outputs = {"good": outputs[self._emit[0]]}  # Beam YAML's name for a main output.
+            outputs = {"good": outputs[self._emit[0]]}  # Beam YAML calls a main output so.
         if self._error_output:
             outputs[self._error_output] = result.rejected | "Errors" >> beam.Map(_as_error_row)
         elif "rejected" not in self._emit:

@@ -30,7 +30,7 @@ def _beam_parser() -> Any:
     parser: Any = _Parser(allow_abbrev=False, conflict_handler="resolve", add_help=False)
     for group in PipelineOptions.__subclasses__():
         group._add_argparse_args(parser)
-    # Flink's. The transform turns it on, so it need not be checked with the runner.
+    # This flag is Flink's. The transform turns it on, so it need not be checked with the runner.
     parser.add_argument("--finish_bundle_before_checkpointing", action="store_true")
     return parser
 
@@ -48,6 +48,7 @@ def _value_of(flag: str, tokens: list[str]) -> str | None:
 
 
 def _may_be_the_runners(flag: str, ours: Collection[str], argv: list[str]) -> bool:
+    """Whether a flag that Beam does not know may be one of the runner's, and no slip for ours."""
     runner = (_value_of("--runner", argv) or "").lower()
     return (
         any(name in runner for name in _RUNNERS_WITH_MORE_OPTIONS)
@@ -59,8 +60,8 @@ def _may_be_the_runners(flag: str, ours: Collection[str], argv: list[str]) -> bo
 def separate(
     argv: list[str], parser: argparse.ArgumentParser, *, beam_allowed: bool
 ) -> tuple[list[str], list[str]]:
-    """Our arguments and Beam's. Beam is imported only if some flag is not ours."""
-    ours, beams = _flags_of(parser), None
+    """Returns our arguments and Beam's. Beam is imported only if some flag is not ours."""
+    ours, beam_flags = _flags_of(parser), None
     own: list[str] = []
     for_beam: list[str] = []
     rest = list(argv)
@@ -74,11 +75,11 @@ def separate(
             _refuse(flag, ours)
         if flag.replace("_", "-") in ours:
             _refuse(flag, [flag.replace("_", "-")], cutoff=0)
-        beams = beams or _flags_of(_beam_parser())
-        if flag not in beams and not _may_be_the_runners(flag, ours, argv):
-            _refuse(flag, [*ours, *beams])
+        beam_flags = beam_flags or _flags_of(_beam_parser())
+        if flag not in beam_flags and not _may_be_the_runners(flag, ours, argv):
+            _refuse(flag, [*ours, *beam_flags])
         for_beam.append(token)
-        takes_value = token == flag and (flag not in beams or beams[flag].nargs != 0)
+        takes_value = token == flag and (flag not in beam_flags or beam_flags[flag].nargs != 0)
         if takes_value and rest and not _looks_like_a_flag(rest[0]):
             for_beam.append(rest.pop(0))
     return own + rest, for_beam
@@ -88,7 +89,7 @@ def _looks_like_a_flag(token: str) -> bool:
     return token.startswith("-") and not token[1:2].isdigit()
 
 
-def _check_with_runner(flags: list[str], options: Any, beams: Collection[str]) -> None:
+def _check_with_runner(flags: list[str], options: Any, beam_flags: Collection[str]) -> None:
     """Asks the job server which options it has, as Beam will before it drops the others."""
     import grpc  # type: ignore[import-untyped]
     from apache_beam.portability.api import beam_job_api_pb2 as api
@@ -107,11 +108,11 @@ def _check_with_runner(flags: list[str], options: Any, beams: Collection[str]) -
     known = {f"--{option.name}" for option in described.options}
     for flag in flags:
         if flag not in known:
-            _refuse(flag, [*known, *beams])
+            _refuse(flag, [*known, *beam_flags])
 
 
 def pipeline_options(flags: list[str], *, streaming: bool) -> Any:
-    """Beam's options, checked, with the in-process runner as the default."""
+    """Returns Beam's options, checked, with the in-process runner as the default."""
     from apache_beam.options.pipeline_options import PipelineOptions
     from apache_beam.runners.runner import create_runner
 

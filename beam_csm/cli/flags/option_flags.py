@@ -46,7 +46,7 @@ def _cap(text: str) -> tuple[str, int]:
     return field, int(most)
 
 
-_PARSERS: dict[str, Callable[[str], Any]] = {
+_PARSER_OF_METAVAR: dict[str, Callable[[str], Any]] = {
     "C": int,
     "N": int,
     "E": float,
@@ -68,12 +68,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             elif name == "caps":
                 add("--cap", dest=name, action="append", type=_cap, metavar="F=N", help=help)
             else:
-                parse = _candidates if name == "max_candidates" else _PARSERS.get(option.metavar)
+                parse = (
+                    _candidates
+                    if name == "max_candidates"
+                    else _PARSER_OF_METAVAR.get(option.metavar)
+                )
                 add(flag, type=parse or str, metavar=option.metavar, help=help)
 
 
 def options(args: argparse.Namespace) -> dict[str, Any]:
-    """Keyword arguments for `Options` and `SelectConsistently`, bar k."""
+    """Returns the given flags, other than -k, as keyword arguments of `SelectConsistently`."""
     given = {name: getattr(args, name) for name in OPTIONS if hasattr(args, name)}
     if ":" in given.get("routine", ""):
         given["routine"] = user_code.load(given["routine"], "--routine")

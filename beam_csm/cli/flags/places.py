@@ -9,6 +9,7 @@ from beam_csm.events.extraction.times import as_micros
 from beam_csm.records import Delta, Member, Snapshot
 
 Place: TypeAlias = tuple[str | None, str | None]
+"""A key and a window, which together name one selection."""
 R = TypeVar("R", Delta, Snapshot, Member)
 
 _LATEST = "latest"
@@ -25,14 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser, verb: str) -> None:
 
 
 def wanted(records: Iterable[R], args: argparse.Namespace) -> Iterator[R]:
-    """Drops what no choice among the other records could bring back."""
+    """Filters records by the flags. `--window latest` needs all records, so `choose` applies it."""
     start = "" if args.window in (None, _LATEST) else args.window
     for record in records:
         if (args.key is None or record.key in args.key) and (record.window or "").startswith(start):
             yield record
 
 
-def _span(window: str) -> tuple[int, int]:
+def _span_micros(window: str) -> tuple[int, int]:
     try:
         start, end = map(as_micros, window.split("/"))
     except ValueError:
@@ -41,15 +42,15 @@ def _span(window: str) -> tuple[int, int]:
 
 
 def _latest(windows: Collection[str]) -> str:
-    """Of sliding windows the newest has hardly begun, so this is the fullest one still open."""
-    newest = max(_span(window)[0] for window in windows)
-    return min((window for window in windows if _span(window)[1] > newest), key=_span)
+    """Picks the oldest window that is still open, since the newest sliding one has hardly begun."""
+    newest = max(_span_micros(window)[0] for window in windows)
+    return min((window for window in windows if _span_micros(window)[1] > newest), key=_span_micros)
 
 
 def choose(
     found: Collection[Place], args: argparse.Namespace, now: int | None = None
 ) -> list[Place]:
-    """Of the places that `wanted` let through, those to show at the time `now`, in order."""
+    """Returns in order those of the `wanted` places to show at `now`, which is in microseconds."""
     if absent := sorted(set(args.key or ()) - {key for key, _ in found}):
         is_narrowed = args.window not in (None, _LATEST)
         within = f" in a window that starts at {args.window!r}" if is_narrowed else ""
@@ -59,7 +60,7 @@ def choose(
         which = "" if args.window == _LATEST else f" that starts at {args.window!r}"
         raise OptionError(f"{args.directory} has no window{which}")
     if now is not None:
-        windows = {window for window in windows if _span(window)[0] <= now}
+        windows = {window for window in windows if _span_micros(window)[0] <= now}
     if args.window == _LATEST and windows:
         windows = {_latest(windows)}
     chosen = [(key, window) for key, window in found if window is None or window in windows]

@@ -1,4 +1,4 @@
-"""Loads `module:name`."""
+"""Loads a user's oracle or routine, which a flag names as `module:name`."""
 
 import importlib
 import inspect
@@ -12,7 +12,7 @@ from beam_csm.errors import OptionError, describe
 
 
 def load(reference: str, flag: str, fields: Sequence[str] = ()) -> Any:
-    """The named object, from the current folder or any installed package.
+    """Imports the named object from the current folder or any installed package.
 
     A class is called with `fields`. Nothing else takes them.
     """

@@ -10,9 +10,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from beam_csm.cli.select import peek
-from beam_csm.events.extraction import fields
+from beam_csm.events.extraction import conditions, fields
 from beam_csm.events.extraction.field_warnings import LOGGER
-from beam_csm.events.rules import Rules
 from beam_csm.events.values import paths
 
 _VALUES_LISTED = 5
@@ -20,7 +19,7 @@ _VALUES_LISTED = 5
 
 @contextmanager
 def each_once() -> Iterator[None]:
-    """The look at the first events and every worker have the same doubts, with other examples."""
+    """Drops repeats of a warning, which the first look and each worker give with other examples."""
     topics = set()
 
     def is_new(record: logging.LogRecord) -> bool:
@@ -36,6 +35,7 @@ def each_once() -> Iterator[None]:
 
 
 def _why_absent(events: list[Any], field: str) -> str | None:
+    """Explains why the field is missing, unless some event has a value in it."""
     problems: fields.Problems = {}
     found = fields.read_matches(events, field, problems)
     return None if any(map(peek.is_something, found)) else next(iter(problems.values()), None)
@@ -43,7 +43,7 @@ def _why_absent(events: list[Any], field: str) -> str | None:
 
 def _condition(events: list[Any], flag: str, condition: str) -> Iterator[str]:
     field, equals, value = condition.partition("=")
-    holds = Rules(delete_when=condition).deletes(events, {})
+    holds = conditions.holds(events, condition, {})
     found = Counter(map(reprlib.repr, peek.values(events, field)))
     commonest = ", ".join(value for value, _ in found.most_common(_VALUES_LISTED)) or "null"
     if reason := _why_absent(events, field):
@@ -79,7 +79,7 @@ def _labels_spelt_twice(events: list[Any], field: str) -> Iterator[str]:
 
 
 def about(args: argparse.Namespace, events: list[Any]) -> Iterator[str]:
-    """Judged from the first events alone."""
+    """Yields the warnings that the first events give cause for."""
     if not events:
         return
     for field in args.keep:

@@ -20,12 +20,12 @@ _EVENTS_SEEN = 1000
 
 
 def all_batches(sources: list[Source]) -> Iterator[EventBatch]:
-    """As the pipeline reads them: a column that cannot be decoded rejects no row by itself."""
+    """Reads as the pipeline does: a column that cannot be decoded rejects no row by itself."""
     return inputs.read_batches(sources, strict=False)
 
 
 def first_batches(sources: list[Source]) -> list[EventBatch]:
-    """Raises ReadError if one of the first files cannot be read at all."""
+    """Reads a batch from each of the first files. Raises ReadError if one cannot be read at all."""
     batches = []
     for source in sources[:_FILES_OPENED]:
         read = all_batches([source])
@@ -49,11 +49,12 @@ def open_the_rest(sources: list[Source]) -> None:
 
 
 def is_something(value: Any) -> bool:
-    """A path finds null inside a null and nothing inside an empty list, however it is spelt."""
+    """Whether a value shows that its field exists. Even a misspelt path finds null in a null."""
     return any(entry is not None for entry in (value if isinstance(value, list) else [value]))
 
 
 def values(events: list[Any], field: str) -> list[Any]:
+    """The values of a field that are not null."""
     return [v for v in fields.read_matches(events, field, {}, required=False) if v is not None]
 
 
@@ -66,7 +67,7 @@ def _folded(name: str) -> str:
 
 
 def fit_fields(args: argparse.Namespace, events: list[Any]) -> None:
-    """Sets the field flags to what the input has, and finds its `id` field."""
+    """Respells the flags' fields as the input spells them, and finds the input's `id` field."""
     spellings = defaultdict(list)
     for name in names(events):
         spellings[_folded(name)].append(name)
@@ -103,7 +104,7 @@ def map_fields(terms: list[Term], events: list[Any]) -> list[str]:
 
 
 def _dimensions(value: Any) -> float:
-    """Infinite for what the report could not read."""
+    """Counts the numbers in a value. One that the report could not read counts as infinite."""
     if isinstance(value, list):
         return len(value)
     try:

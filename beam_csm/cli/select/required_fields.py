@@ -1,6 +1,6 @@
-"""Whether the input has what the flags ask of it, found out before any output is touched.
+"""Checks that the input has the fields that the flags name, before any output is touched.
 
-Early records can be bad and later ones good, so only all of them prove a mistake.
+Early records can be bad and later ones good, so a flag is wrong only if no record at all fits it.
 """
 
 import argparse
@@ -18,10 +18,12 @@ from beam_csm.events.extraction.times import NO_TIME, read_times
 from beam_csm.events.intake import Intake
 from beam_csm.events.rules import Rules
 
-_EVENTS_READ_IN_SILENCE = 100_000
+_EVENTS_READ_BEFORE_A_NOTICE = 100_000
 
 
-class _Need(NamedTuple):
+class _RequiredField(NamedTuple):
+    """A field that events must have, and the flag that names it."""
+
     flag: str
     field: str
 
@@ -33,23 +35,25 @@ class _Need(NamedTuple):
         return any(map(peek.is_something, read(events, self.field, problems)))
 
     @property
-    def binds_deletes(self) -> bool:
+    def applies_to_deletes(self) -> bool:
         return self.flag in ("--id", "--key", "--time")
 
 
-def _needs(args: argparse.Namespace, rules: Rules) -> list[_Need]:
+def _required_fields(args: argparse.Namespace, rules: Rules) -> list[_RequiredField]:
     named = [
         *(("--field", field) for term in args.terms if term.built_in for field in term.fields),
         *(("--id", args.id), ("--key", args.key), ("--time", args.time)),
         *(("--relevance", rules.relevance), ("--age-from", rules.age_from)),
         *(("--cap", field) for field, _ in rules.caps),
     ]
-    return [_Need(flag, field) for flag, field in named if isinstance(field, str)]
+    return [_RequiredField(flag, field) for flag, field in named if isinstance(field, str)]
 
 
-def _unmet(needs: list[_Need], batches: Iterable[EventBatch], rules: Rules) -> dict[_Need, str]:
+def _unmet(
+    needs: list[_RequiredField], batches: Iterable[EventBatch], rules: Rules
+) -> dict[_RequiredField, str]:
     """The fields that some events lack and none has, each with the first such event's reason."""
-    reasons: dict[_Need, str] = {}
+    reasons: dict[_RequiredField, str] = {}
     waiting = dict.fromkeys(needs)
     for batch in batches:
         deletes = rules.deletes(batch.events, {}).nonzero()[0].tolist()
@@ -57,23 +61,25 @@ def _unmet(needs: list[_Need], batches: Iterable[EventBatch], rules: Rules) -> d
             problems: Problems = {}
             if need.met_by(batch.events, rules, problems):
                 del waiting[need]
-            elif lacking := problems.keys() - (() if need.binds_deletes else deletes):
-                reasons.setdefault(need, _placed(batch, min(lacking), problems[min(lacking)]))
+            elif lacking := problems.keys() - (() if need.applies_to_deletes else deletes):
+                reasons.setdefault(
+                    need, _with_file_and_line(batch, min(lacking), problems[min(lacking)])
+                )
         if not waiting:
             break
     return {need: reasons[need] for need in waiting if need in reasons}
 
 
-def _placed(batch: EventBatch, index: int, reason: str) -> str:
+def _with_file_and_line(batch: EventBatch, index: int, reason: str) -> str:
     return f"{batch.source}, line {batch.line(index)}: {reason}"
 
 
-def _announced(batches: Iterable[EventBatch], suspicion: str) -> Iterator[EventBatch]:
+def _announced(batches: Iterable[EventBatch], first_reason: str) -> Iterator[EventBatch]:
     """A search through a large input takes a while, so it says what it is looking for."""
     seen = 0
     for batch in batches:
-        if seen < _EVENTS_READ_IN_SILENCE <= seen + len(batch.events):
-            terminal.warn(f"still looking for a record that can be used, after {suspicion}")
+        if seen < _EVENTS_READ_BEFORE_A_NOTICE <= seen + len(batch.events):
+            terminal.warn(f"still looking for a record that can be used, after {first_reason}")
         seen += len(batch.events)
         yield batch
 
@@ -81,8 +87,8 @@ def _announced(batches: Iterable[EventBatch], suspicion: str) -> Iterator[EventB
 def why_unmet(
     args: argparse.Namespace, rules: Rules, first: list[EventBatch], whole: Iterable[EventBatch]
 ) -> str | None:
-    """Names a flag whose field no record has. `whole` is read only if `first` leave a doubt."""
-    if unmet := _unmet(_needs(args, rules), first, rules):
+    """Names a flag whose field no record has. `whole` is read only if `first` lack a field."""
+    if unmet := _unmet(_required_fields(args, rules), first, rules):
         unmet = _unmet(list(unmet), _announced(whole, next(iter(unmet.values()))), rules)
     return next((f"{need.flag}: {reason}" for need, reason in unmet.items()), None)
 
@@ -98,7 +104,7 @@ def _problems(batch: EventBatch, oracle: Any, args: argparse.Namespace, rules: R
 def why_unusable(
     batches: Iterable[EventBatch], oracle: Any, args: argparse.Namespace, rules: Rules
 ) -> str | None:
-    """The first reason for rejection; None as soon as an event would be taken."""
+    """Returns the first reason for rejection if all events would be rejected, or else None."""
     first = None
     for batch in batches:
         problems = _problems(batch, oracle, args, rules) if batch.events else {}

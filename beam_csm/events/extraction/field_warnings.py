@@ -78,7 +78,7 @@ class FieldWarnings:
 
     def _about_separator(self, text: str) -> None:
         if (entries := printed_lists.parse_list(text)) is not None:
-            text = printed_lists.lone_word(text, entries)
+            text = printed_lists.single_unquoted_entry(text, entries)
             if ", " not in text:  # Go prints [rain wind], and Spark one item as [high wind].
                 self._compare_places(text[:_LONGEST_REMEMBERED], " ")
         elif _PRINTED_LIST.search(text):
@@ -106,7 +106,7 @@ class FieldWarnings:
         self._warn(
             "split",
             f"has {reprlib.repr(text)}, which counts as one item; if it is several, give "
-            f"{printed_lists.advice(separator)}",
+            f"{printed_lists.split_advice(separator)}",
         )
 
     def about_columns(self, columns: list[list[Any]]) -> None:

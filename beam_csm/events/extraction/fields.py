@@ -24,10 +24,12 @@ from beam_csm.events.values.wrappers import unwrap
 from beam_csm.limits import MAX_MAGNITUDE
 
 Field: TypeAlias = str | Callable[[Any], Any]
+"""A name, a dotted path, a pattern with `*` in it, or a function of the event."""
 Problems: TypeAlias = dict[int, str]
+"""The reason for rejecting each bad event, by the event's index in its batch."""
 T = TypeVar("T")
 
-_MOST_PATHS_OFFERED = 3
+_MOST_PATHS_SUGGESTED = 3
 
 
 class BadValueError(ValueError):
@@ -41,7 +43,7 @@ def field_name(field: Field) -> str:
 def read(
     events: Sequence[Any], field: Field, problems: Problems, *, required: bool = True
 ) -> list[Any]:
-    """The field's value in each event; None where it is absent."""
+    """Returns the field's value in each event, or None where it is absent."""
     if isinstance(field, str) and isinstance(events, Table):
         if (column := events.column(field)) is not None:
             return column
@@ -59,7 +61,7 @@ def read(
 def read_matches(
     events: Sequence[Any], field: Field, problems: Problems, *, required: bool = True
 ) -> list[Any]:
-    """As `read`, but a pattern such as `pixel_*` gives each event's `Matches`."""
+    """Works like `read`, but a pattern such as `pixel_*` gives each event's `Matches`."""
     if paths.is_pattern(field):
         return _read_each(events, field, paths.lookup_pattern, problems, required)
     return read(events, field, problems, required=required)
@@ -97,7 +99,9 @@ def convert_each(
         try:
             converted.append(convert(value))
         except BadValueError as error:
-            problems.setdefault(index, f"field {field_name(field)!r} {error}{_offer(field, value)}")
+            problems.setdefault(
+                index, f"field {field_name(field)!r} {error}{_suggested_paths(field, value)}"
+            )
             converted.append(filler)
         except Exception as error:  # A value of a user's type can fail in any way.
             problems.setdefault(index, _failure(field, error))
@@ -106,22 +110,23 @@ def convert_each(
 
 
 def _failure(field: Field, error: Exception) -> str:
-    if isinstance(error, MemoryError):  # That is no fault of the event's.
+    if isinstance(error, MemoryError):  # That is not the event's fault.
         raise error
     if isinstance(error, UnreadableError):
         return f"field {field_name(field)!r}: {error}"
     return f"field {field_name(field)!r} raised {describe(error)}"
 
 
-def _offer(field: Field, value: Any) -> str:
-    """An object was refused, so one of its own fields may be what was meant."""
+def _suggested_paths(field: Field, value: Any) -> str:
+    """Names the fields inside an object that was refused, since one of them may be meant."""
     if not isinstance(field, str) or paths.is_pattern(field):
         return ""
-    inner = [f"{field}.{path}" for path in islice(paths.inner_paths(value), _MOST_PATHS_OFFERED)]
+    inner = [f"{field}.{path}" for path in islice(paths.inner_paths(value), _MOST_PATHS_SUGGESTED)]
     return f"; a path can go on to {', '.join(inner)}" if inner else ""
 
 
 def unexpected(value: Any, expected: str) -> BadValueError:
+    """Makes the error for a value that is not of the expected kind."""
     if value is ...:
         return BadValueError(
             "was cut short with '...' when it was printed, so entries are lost; write it in full, "
@@ -131,7 +136,7 @@ def unexpected(value: Any, expected: str) -> BadValueError:
 
 
 def as_text(value: Any) -> str:
-    """An id, key or item as text. 7, 7.0 and "7" are the same, and so are equivalent Unicode."""
+    """Writes an id, key or item as text. 7, 7.0 and "7" agree, as do equivalent Unicode forms."""
     if isinstance(value, str):
         if value.isascii():
             return str(value)
@@ -157,7 +162,7 @@ def as_text(value: Any) -> str:
 
 
 def as_number(value: Any) -> float:
-    """A finite number, which may be written as text."""
+    """Reads a finite number, which may be written as text."""
     try:
         if isinstance(value, str) and "_" in value:  # float() reads "1_0" as 10.
             raise ValueError
@@ -183,7 +188,7 @@ def as_non_negative(value: Any) -> float:
 
 
 def texts(values: list[Any], field: Field, problems: Problems) -> list[str]:
-    """`as_text` of each value."""
+    """Applies `as_text` to each value, quickly if all are ASCII or all are integers."""
     if countOf(map(type, values), str) == len(values) and "".join(values).isascii():
         return values
     if countOf(map(type, values), int) == len(values):

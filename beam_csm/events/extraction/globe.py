@@ -18,8 +18,8 @@ from beam_csm.events.values.paths import is_pattern
 EARTH_RADIUS_KM = 6371.0088
 
 _WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+")
-# Long names are known anywhere, as in "pickuplatitude". Short ones begin or end a word, but for
-# the few words that merely look like one.
+# A full name counts anywhere, as in "pickuplatitude". A short one must begin or end a word, and
+# "flat", "plat" and "along" do not count.
 _LATITUDE = re.compile(r"latitud|^lat(?=$|lon|lng|deg|dd)|(?<!^f)(?<!^p)lat$")
 _LONGITUDE = re.compile(r"longitud|^(?:long?|lng)(?=$|lat|deg|dd)|(?<!^a)(?:long?|lng)$")
 
@@ -43,7 +43,7 @@ def _axes_named(field: Field) -> list[bool]:
 
 
 def latitude_comes_first(fields: Sequence[Field]) -> bool:
-    """By the fields' names. Where they do not say, the longitude is first, as in GeoJSON."""
+    """Goes by the fields' names. If they do not say, the longitude is first, as in GeoJSON."""
     names = " and ".join(repr(field_name(field)) for field in fields)
     if len(fields) > 2 or any(map(is_pattern, fields)):
         raise OptionError(f"haversine takes a longitude and a latitude, not {names}")
@@ -58,6 +58,7 @@ def latitude_comes_first(fields: Sequence[Field]) -> bool:
 
 
 def in_space(degrees: Column, latitude_first: bool, problems: Problems) -> Column:
+    """Turns pairs of degrees into points in three dimensions, in km."""
     order = "latitude, longitude" if latitude_first else "longitude, latitude"
     is_pair = degrees.lengths == 2
     for index in np.flatnonzero(~is_pair).tolist():

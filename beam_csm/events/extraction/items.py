@@ -49,7 +49,10 @@ class ItemTexts(NamedTuple):
         entries = printed_lists.parse_list(text)
         if not self.split:
             return [text] if entries is None else entries
-        if entries is not None and (text := printed_lists.lone_word(text, entries)) == "":
+        if (
+            entries is not None
+            and (text := printed_lists.single_unquoted_entry(text, entries)) == ""
+        ):
             return entries
         return list(filter(None, printed_lists.split_at(text, self.split)))
 

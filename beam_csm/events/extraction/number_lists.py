@@ -29,7 +29,7 @@ _PGVECTOR_SPARSE = re.compile(r"\{((?:[0-9]++:[^,:{}]++,?)*+)\}/([0-9]{1,12})")
 
 
 def plain(values: list[Any], field: Field, problems: Problems, split: str | None) -> list[Any]:
-    """The values, with a list in place of each that spells one."""
+    """Returns the values, with a list in place of each text or object that stands for one."""
     if set(map(type, values)) <= _PLAIN_TYPES:
         return values
     return convert_each(values, partial(_as_plain, split=split), [1.0], field, problems)
@@ -43,7 +43,7 @@ def _as_plain(value: Any, split: str | None) -> Any:
         value = inner
     if isinstance(value, str):
         return _from_text(value.strip(), split)
-    if hasattr(value, "toArray"):  # PySpark's vectors
+    if hasattr(value, "toArray"):  # It is one of PySpark's vectors.
         return value.toArray()
     parts = fields_of(value)
     if parts is not None and {"type", "values"} <= set(parts) <= _SPARK_FIELDS:
@@ -54,8 +54,8 @@ def _as_plain(value: Any, split: str | None) -> Any:
 
 
 def _from_matches(matches: Matches) -> list[Any]:
-    """A bad entry is told by its field's name, which says more than its index."""
-    entries = matches.lined_up()
+    """Lines a pattern's fields up. A bad entry is reported by its name rather than its index."""
+    entries = matches.in_name_order()
     if not (set(map(type, entries)) <= {int, float}) or math.isnan(sum(entries)):
         for name, entry in matches.items():
             try:
@@ -66,7 +66,7 @@ def _from_matches(matches: Matches) -> list[Any]:
 
 
 def _from_text(text: str, split: str | None) -> Any:
-    if _ONLY_NUMBERS.fullmatch(text):  # The usual case, and far quicker than `cells`.
+    if _ONLY_NUMBERS.fullmatch(text):  # This usual case does not need the slower, general parser.
         with suppress(ValueError):
             return list(map(float, text[1:-1].split("," if "," in text else None)))
     if found := _PGVECTOR_SPARSE.fullmatch(text):
@@ -75,14 +75,18 @@ def _from_text(text: str, split: str | None) -> Any:
     value = printed_lists.parse(text)
     if split and value is None:
         return printed_lists.split_at(text, split)
-    if split and isinstance(value, list) and (word := printed_lists.lone_word(text, value)):
+    if (
+        split
+        and isinstance(value, list)
+        and (word := printed_lists.single_unquoted_entry(text, value))
+    ):
         return printed_lists.split_at(word, split)
     match value:
         case [int(size), list(indices), list(amounts)]:  # Spark prints (4,[0,3],[5.0,1.0]).
             return _from_sparse(size, indices, amounts)
         case None if found := _SEPARATED_NUMBERS.fullmatch(text):
             raise unexpected(
-                text, f"a number; if it holds several, give {printed_lists.advice(found[1])}"
+                text, f"a number; if it holds several, give {printed_lists.split_advice(found[1])}"
             )
         case None:
             return text

@@ -1,4 +1,4 @@
-"""Event times, held as microseconds since the epoch."""
+"""Reads and prints event times, which are held as microseconds since 1970 in UTC."""
 
 import datetime as dt
 import math
@@ -25,12 +25,12 @@ NO_TIME = -(2**63)
 _EPOCH = dt.datetime(1970, 1, 1)
 _EPOCH_UTC = _EPOCH.replace(tzinfo=dt.UTC)
 _MICROSECOND = dt.timedelta(microseconds=1)
-_RANGE = range(
+_CALENDAR_MICROS = range(
     (dt.datetime.min - _EPOCH) // _MICROSECOND, (dt.datetime.max - _EPOCH) // _MICROSECOND
 )
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-# As a count since 1970, such a number would lie in the 26th or 27th century.
+# 20240131093000 is read as a date, since as a count since 1970 it would lie in the 27th century.
 _COMPACT = re.compile(r"((?:19|20)\d{6})(\d{6})\.?(\d{3}|(?<=\.)\d+)?")
 _LEAST_COMPACT = 19 * 10**12
 _FEWEST_PARSED_TOGETHER, _FEWEST_PRINTED_TOGETHER = 64, 16
@@ -94,7 +94,7 @@ def as_micros(value: Any, time_format: str | None = None) -> int:
     Args:
         time_format: a `strptime` format, or one of `MICROS_PER_UNIT` for numbers.
     """
-    if time_format is not None and time_format not in MICROS_PER_UNIT and _is_written(value):
+    if time_format is not None and time_format not in MICROS_PER_UNIT and _is_text_or_number(value):
         micros = _from_format(fields.as_text(value).strip(), time_format)
     elif isinstance(value, str):
         micros = _from_text(value.strip(), time_format)
@@ -104,7 +104,7 @@ def as_micros(value: Any, time_format: str | None = None) -> int:
         micros = _from_datetime(dt.datetime.combine(value, dt.time()))
     elif isinstance(value, np.datetime64):
         micros = int(value.astype("datetime64[us]").astype(np.int64))
-    elif _is_written(value):
+    elif _is_text_or_number(value):
         micros = _from_number(value, time_format)
     elif isinstance(getattr(value, "micros", None), int):
         micros = value.micros
@@ -112,31 +112,33 @@ def as_micros(value: Any, time_format: str | None = None) -> int:
         return as_micros(inner, time_format)
     else:
         raise unexpected(value, "a time such as 2024-01-31T09:30:00Z, or seconds since 1970")
-    if not isinstance(micros, int) or micros not in _RANGE:
+    if not isinstance(micros, int) or micros not in _CALENDAR_MICROS:
         raise BadValueError(f"is {value}, outside the years 1 to 9999")
     return micros
 
 
-def _is_written(value: Any) -> bool:
+def _is_text_or_number(value: Any) -> bool:
     return isinstance(value, str | numbers.Real | Decimal) and not isinstance(value, bool)
 
 
 def read_times(
     events: Sequence[Any], field: Field, problems: Problems, time_format: str | None = None
 ) -> Integers:
-    """`as_micros` of each event's field."""
+    """Applies `as_micros` to each event's field. A bad event gets `NO_TIME`."""
     values = fields.read(events, field, problems)
     micros = (
         _parse_together(values, time_format) if len(values) >= _FEWEST_PARSED_TOGETHER else None
     )
-    if micros is None or not (int(micros.min()) in _RANGE and int(micros.max()) in _RANGE):
+    if micros is None or not (
+        int(micros.min()) in _CALENDAR_MICROS and int(micros.max()) in _CALENDAR_MICROS
+    ):
         convert = partial(as_micros, time_format=time_format)
         micros = np.array(fields.convert_each(values, convert, NO_TIME, field, problems), np.int64)
     return micros
 
 
 def _parse_together(values: list[Any], time_format: str | None) -> Integers | None:
-    """The usual columns at once: whole seconds or milliseconds, or ISO 8601 that Arrow reads."""
+    """Reads a whole column of integer seconds, milliseconds or ISO 8601, or else returns None."""
     kinds = set(map(type, values))
     if kinds == {int}:
         least, most = min(values), max(values)
@@ -145,7 +147,7 @@ def _parse_together(values: list[Any], time_format: str | None) -> Integers | No
         if time_format in (None, "milliseconds") and 10**11 <= least <= most < _LEAST_COMPACT:
             return np.array(values, np.int64) * 10**3
     elif kinds == {str} and time_format is None:
-        import pyarrow as pa  # Here, since `plan` and `--help` must start quickly.
+        import pyarrow as pa  # It is imported late, so that `plan` and `--help` start quickly.
 
         # Arrow wants an offset on all values or on none, and is slow to refuse a whole column.
         for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
@@ -157,8 +159,8 @@ def _parse_together(values: list[Any], time_format: str | None) -> Integers | No
 
 @lru_cache(maxsize=256)  # Events that come together often share their time.
 def format_time(micros: int) -> str | None:
-    """ISO 8601 in UTC. None for `NO_TIME` and for Beam's timestamp of untimed elements."""
-    if int(micros) not in _RANGE:
+    """Prints ISO 8601 in UTC. `NO_TIME` and Beam's timestamp of an untimed element give None."""
+    if int(micros) not in _CALENDAR_MICROS:
         return None
     return (_EPOCH + int(micros) * _MICROSECOND).isoformat() + "Z"
 
@@ -168,7 +170,7 @@ def format_times(micros: Sequence[int] | Integers) -> list[str | None]:
     if len(micros) < _FEWEST_PRINTED_TOGETHER:
         return list(map(format_time, micros))
     column = np.array(micros, np.int64)
-    is_real = (column >= _RANGE.start) & (column < _RANGE.stop)
+    is_real = (column >= _CALENDAR_MICROS.start) & (column < _CALENDAR_MICROS.stop)
     if not is_real.any():
         return [None] * len(column)
     style = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NAIVE_UTC | orjson.OPT_UTC_Z

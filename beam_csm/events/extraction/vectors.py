@@ -1,4 +1,4 @@
-"""Vectors from one list field or several number fields."""
+"""Reads vectors from one list field or several number fields."""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
@@ -13,7 +13,7 @@ from beam_csm.limits import MAX_MAGNITUDE, MAX_VECTOR_LENGTH
 
 
 def _as_plain(value: Any) -> Any:
-    """A list for whatever numpy reads as a row in `as_matrix`, so that the two agree."""
+    """Makes a list of whatever numpy takes for a row, so that `as_vector` and `as_matrix` agree."""
     if value is None or isinstance(value, list | tuple | str | bytes | float | int | Mapping):
         return value
     if hasattr(value, "__array__") or hasattr(value, "__len__"):
@@ -22,6 +22,7 @@ def _as_plain(value: Any) -> Any:
 
 
 def as_vector(value: Any) -> list[float]:
+    """Reads a list of numbers, or one number as a list. Raises BadValueError."""
     value = _as_plain(value)
     if not isinstance(value, list | tuple):
         return [fields.as_number(value)]
@@ -37,18 +38,18 @@ def as_vector(value: Any) -> list[float]:
 
 
 def as_matrix(values: list[Any]) -> Floats | None:
-    """A row for each value if all are plain, valid and of one length."""
+    """Returns a row for each value if all are plain, valid and of one length, or else None."""
     try:
         matrix = np.array(values)
     except MemoryError:
         raise
-    except Exception:  # Ragged or odd values, which are then looked at one by one.
+    except Exception:  # The values are ragged or odd, so the caller reads them one by one.
         return None
     if matrix.dtype.kind not in "fiu" or matrix.ndim > 2 or not matrix.size:
         return None
     matrix = matrix.astype(np.float64, copy=False).reshape(len(values), -1)
     is_valid = matrix.shape[1] <= MAX_VECTOR_LENGTH and np.abs(matrix).max() <= MAX_MAGNITUDE
-    return matrix + 0.0 if is_valid else None  # Adding 0 turns −0 into 0, which has other bytes.
+    return matrix + 0.0 if is_valid else None  # Adding 0 turns −0 into 0.
 
 
 def read_vectors(
@@ -57,7 +58,7 @@ def read_vectors(
     problems: Problems,
     read: Callable[[Sequence[Any], Field, Problems], Any] = fields.read,
 ) -> Column:
-    """The fields' numbers, side by side. Lengths may differ; a bad event's is never 0."""
+    """Joins the fields' numbers. Lengths may differ, and a bad event's row is never empty."""
     columns = [read(events, field, problems) for field in names]
     matrices = [matrix for matrix in map(as_matrix, columns) if matrix is not None]
     if len(matrices) == len(columns):

@@ -1,4 +1,4 @@
-"""Arrow columns as the values that the other formats give: maps as dicts, times as datetimes."""
+"""Converts Arrow columns to the values that other formats give, such as dicts and datetimes."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ def python_values(column: Any) -> list[Any]:
     """A value that Python cannot hold, such as a date in the year 0, is an `UnreadableValue`."""
     try:
         return _converted(column)
-    except MemoryError:  # Arrow's is also an ArrowException.
+    except MemoryError:  # Arrow's own MemoryError is also an ArrowException.
         raise
     except _BAD_VALUE as error:
         if len(column) <= 1:
@@ -41,7 +41,7 @@ def _converted(column: Any) -> list[Any]:
     if "[ns" in str(kind):
         column = column.cast(_in_microseconds(kind), safe=False)
     if pa.types.is_timestamp(kind) and kind.tz is None:
-        # numpy is many times quicker, and gives an int where it fails.
+        # numpy is many times quicker. It gives an int for a time that Python cannot hold.
         times: list[Any] = column.to_numpy(zero_copy_only=False).tolist()
         if int not in set(map(type, times)):
             return times
@@ -98,7 +98,7 @@ def decoded_sizes(column: Any) -> Integers:
 
 
 def numbers(column: Any) -> NDArray[Any] | None:
-    """An entry or a row for each value, if all are numbers or lists of one length, with no null."""
+    """Returns a vector of numbers, or a matrix of lists of one length, or else None."""
     if column.null_count or not len(column):
         return None
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
@@ -112,7 +112,7 @@ def numbers(column: Any) -> NDArray[Any] | None:
 
 
 def joined_items(column: Any) -> tuple[Integers, str] | None:
-    """`Table.joined_items`, for lists of text or whole numbers with no null or NUL in them."""
+    """Does `Table.joined_items` for lists of text or whole numbers with no null or NUL in them."""
     if not isinstance(column.type, _LISTS):
         return None
     items = column.flatten()

@@ -1,4 +1,4 @@
-"""Events that are held as columns. `tables.py` makes them from users' tables."""
+"""The interface of events that are held as columns. `adapters.as_table` makes such a table."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from beam_csm.events.columns import Floats, Integers
 
-BATCH_SIZE = 2048  # Small enough for the events to stay in the processor's cache between passes.
+BATCH_SIZE = 2048  # So few events stay in the processor's cache between passes over them.
 
 
 class Amounts(NamedTuple):
-    """The numbers of a table that are not 0, each with its row and its place in `names`."""
+    """A table's non-zero numbers, each with its row and the place of its column in `names`."""
 
     names: list[str]
     rows: Integers
@@ -21,16 +21,21 @@ class Amounts(NamedTuple):
 
 
 class Table(Sequence[Any]):
-    """Gives whole columns to readers of fields, and builds a row only for whoever asks for it."""
+    """A sequence of events that gives whole columns, and builds a row only when it is asked to.
+
+    The methods that may return None are fast paths. On None the caller reads the field row by row.
+    """
 
     batch_size = BATCH_SIZE
     """How many rows to read at once."""
 
     @abstractmethod
-    def between(self, start: int, stop: int) -> Self: ...
+    def between(self, start: int, stop: int) -> Self:
+        """Returns a range of the rows, without copying them."""
 
     @abstractmethod
-    def rows(self) -> list[Any]: ...
+    def rows(self) -> list[Any]:
+        """Builds an event from each row."""
 
     @abstractmethod
     def column(self, field: str) -> list[Any] | None:
@@ -46,19 +51,19 @@ class Table(Sequence[Any]):
 
     @abstractmethod
     def matching(self, field: object) -> list[str]:
-        """The columns that a pattern takes; none for any other field."""
+        """The columns that a pattern matches. A field that is not a pattern matches none."""
 
     @abstractmethod
     def numbers(self, field: object) -> NDArray[Any] | None:
-        """A row for each row, if the field is plainly a number or a vector."""
+        """The field as a matrix, if it is a plain number or a vector of one length in every row."""
 
     @abstractmethod
     def amounts(self, field: object) -> Amounts | None:
-        """For a pattern whose columns each hold one number."""
+        """The non-zero numbers, if the field is a pattern whose columns each hold one number."""
 
     @abstractmethod
     def joined_items(self, field: object) -> tuple[Integers, str] | None:
-        """For a plain list of items: how many each row has, and all of them, parted by NULs."""
+        """How many items each row has and all of them joined by NULs, if the field lists items."""
 
     def __iter__(self) -> Iterator[Any]:
         for start in range(0, len(self), self.batch_size):

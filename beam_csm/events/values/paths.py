@@ -1,4 +1,4 @@
-"""Finding a field in one event, by a name, a dotted path or a pattern, and saying why not."""
+"""Finds a field in one event by its name, dotted path or pattern, or explains why it is missing."""
 
 import difflib
 import re
@@ -17,6 +17,7 @@ from beam_csm.events.values.serialization import fields_of
 from beam_csm.events.values.wrappers import unwrap
 
 ABSENT: Any = object()
+"""The result for a field that an event does not have, as opposed to one that is null."""
 
 _MOST_FIELDS_LISTED = 30
 _MOST_PATHS_COMPARED = 1000
@@ -26,8 +27,8 @@ _DIGITS = re.compile(r"([0-9]{1,100})")
 class Matches(dict[str, Any]):
     """The values that a pattern finds in one event, by name and in the event's own order."""
 
-    def lined_up(self) -> list[Any]:
-        """The values in the order of `matching`."""
+    def in_name_order(self) -> list[Any]:
+        """The values, with their names sorted as `matching` sorts them."""
         return list(map(self.__getitem__, _sorted(tuple(self))))
 
 
@@ -46,7 +47,7 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list) or type(value) is tuple
 
 
-def _opened(value: Any) -> Any:
+def _contents(value: Any) -> Any:
     """What a text or a wrapper holds, for a path that goes on into it."""
     if isinstance(value, str) and (parsed := printed_lists.parse(value)) is not None:
         return parsed
@@ -63,18 +64,19 @@ def lookup(event: Any, path: str) -> Any:
 
 
 def _inside(parent: Any, path: str) -> Any:
-    """All that is inside a null is null, and a path goes into each entry of a list."""
+    """Follows the rest of a path. In a null it finds null, and in a list it tries each entry."""
     if parent is None or parent is ...:
         return parent
     if _is_list(parent) and not path.partition(".")[0].isdecimal():
         return _gathered([_inside(entry, path) for entry in parent])
     found = lookup(parent, path)
-    if found is ABSENT and (opened := _opened(parent)) is not parent:
+    if found is ABSENT and (opened := _contents(parent)) is not parent:
         return _inside(opened, path)
     return found
 
 
 def _gathered(found: list[Any]) -> Any:
+    """Joins what a path found in the entries of a list into one flat list."""
     if found and all(value is ABSENT for value in found):
         return ABSENT
     flat: list[Any] = []
@@ -88,7 +90,7 @@ def is_pattern(field: object) -> bool:
 
 
 def matching(pattern: str, names: Iterable[str]) -> list[str]:
-    """The names that a pattern takes, sorted as people count: pixel_2 comes before pixel_10.
+    """The names that a pattern matches, sorted as people count: pixel_2 comes before pixel_10.
 
     The order of an event's own fields would not do, since it can differ between events.
     """
@@ -97,7 +99,7 @@ def matching(pattern: str, names: Iterable[str]) -> list[str]:
 
 @lru_cache(maxsize=64)
 def _matching(pattern: str, names: tuple[str, ...]) -> tuple[str, ...]:
-    if pattern in names:  # such as count(*)
+    if pattern in names:  # A name may have a star in it, as count(*) does.
         return (pattern,)
     glob = re.sub(r"([?\[])", r"[\1]", pattern)  # Only the star is special.
     return tuple(name for name in names if fnmatchcase(str(name), glob))
@@ -105,18 +107,19 @@ def _matching(pattern: str, names: tuple[str, ...]) -> tuple[str, ...]:
 
 @lru_cache(maxsize=64)
 def _sorted(names: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(sorted(names, key=_counting))
+    return tuple(sorted(names, key=_natural_sort_key))
 
 
-def _counting(name: str) -> tuple[list[Any], str]:
+def _natural_sort_key(name: str) -> tuple[list[Any], str]:
     parts = _DIGITS.split(str(name))
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(name)
 
 
 def lookup_pattern(event: Any, pattern: str) -> Any:
-    """`Matches` or `ABSENT`, unless a field has this very name. `a.b_*` looks inside `a`.
+    """Returns the `Matches` of a pattern or `ABSENT`, or the value of a field with this very name.
 
-    In an event that is a bare list, array, text or number, `*` is the event itself.
+    `a.b_*` looks inside `a`. In an event that is a bare list, array, text or number, `*` is the
+    event itself.
     """
     if (found := lookup(event, pattern)) is not ABSENT:
         return found
@@ -126,7 +129,7 @@ def lookup_pattern(event: Any, pattern: str) -> Any:
     if names := _matching(pattern, tuple(fields)):
         return Matches(zip(map(str, names), map(fields.__getitem__, names), strict=True))
     head, _, last = pattern.rpartition(".")
-    fields = (fields_of(_opened(lookup(event, head))) if head else None) or {}
+    fields = (fields_of(_contents(lookup(event, head))) if head else None) or {}
     names = _matching(last, tuple(fields))
     return Matches({f"{head}.{name}": fields[name] for name in names}) or ABSENT
 
@@ -159,7 +162,7 @@ def why_missing(event: Any, path: str) -> str:
     hint = _hint(path, tuple(islice(inner_paths(event), _MOST_PATHS_COMPARED)))
     if not reached:
         return f"missing field {path!r}{hint}; the event has: {_names(event)}"
-    step, opened = steps[count], value if isinstance(value, Mapping) else _opened(value)
+    step, opened = steps[count], value if isinstance(value, Mapping) else _contents(value)
     if fields_of(_first_entry(opened)) is None or (step.isdecimal() and _is_list(opened)):
         there = f"it is {reprlib.repr(value)}"
     else:

@@ -50,19 +50,19 @@ _PYTHON_ESCAPES = re.compile(r"(?:[^\\\n]|\\[\\'\"nrtxuU])*+")
 def parse_list(text: str) -> list[Any] | None:
     """The entries, if the whole text is a list. They need no quotes: `[a, b]` and `{a,b}` count."""
     value = parse(text)
-    if value == {}:  # PostgreSQL's empty array
+    if value == {}:  # This is PostgreSQL's empty array.
         return []
     return value if isinstance(value, list) else None
 
 
-def lone_word(text: str, entries: list[Any]) -> str:
-    """For a list such as `[a|b]`, whose one entry may be several, that entry; else ""."""
+def single_unquoted_entry(text: str, entries: list[Any]) -> str:
+    """Returns the one entry of a list such as `[a|b]`, which may be several, or else ""."""
     is_lone = len(entries) == 1 and isinstance(entries[0], str)
     return entries[0] if is_lone and "'" not in text[:2] and '"' not in text[:2] else ""
 
 
 def any_may_parse(texts: list[str]) -> bool:
-    """False, at little cost, for a column of plain words."""
+    """A quick test for a whole column. If it is false, none of the texts is a printed list."""
     joined = "\0" + "\0".join(texts)
     return any(closer in joined for closer in ")]}") and bool(_ANY_START.search(joined))
 
@@ -72,19 +72,20 @@ def parse(text: str) -> Any:
     if not _START.match(text):
         return None
     text = text.strip()
-    if text[0] == '"':  # JSON that was encoded twice
+    if text[0] == '"':  # It may be JSON that was encoded twice.
         with suppress(orjson.JSONDecodeError):
             return parse(orjson.loads(text))
         return None
-    if _PLAIN_WORDS.fullmatch(text):  # PostgreSQL's usual array, in which `None` is a word.
+    if _PLAIN_WORDS.fullmatch(text):  # In PostgreSQL's usual array, `None` is a word.
         return [None if word == "NULL" else word for word in text[1:-1].split(",")]
     value = parse_literal(text)
-    is_prose = text[0] == "(" or (text[:2] in ("[[", "{{") and "," not in text)  # (not set), [[a]]
+    # Texts such as "(not set)" and "[[a wiki link]]" are not lists.
+    is_prose = text[0] == "(" or (text[:2] in ("[[", "{{") and "," not in text)
     return _Parser(text, unquoted=True).whole() if value is None and not is_prose else value
 
 
 def parse_literal(text: str) -> Any:
-    """As `parse`, for a text that can be nothing else since its words are in quotes."""
+    """Works like `parse`, but takes words only if they are in quotes."""
     if _PLAIN_STRINGS.fullmatch(text):
         return text.split("'")[1::2]
     if text.startswith(("[", "{")) and not _LONG_INTEGER.search(text):
@@ -98,12 +99,13 @@ def split_at(text: str, separator: str) -> list[str]:
     return [part.strip() for part in text.split(None if separator == " " else separator)]
 
 
-def advice(separator: str) -> str:
+def split_advice(separator: str) -> str:
+    """Spells the `split` option as a flag and as an argument, for messages."""
     return f"--split {separator!r} (split={separator!r})"
 
 
 class _Parser:
-    """Entries are parted by commas, or, if all are literals, by spaces. Raises ValueError."""
+    """Reads entries that are separated by commas or, if all of them are literals, by spaces."""
 
     def __init__(self, text: str, *, unquoted: bool) -> None:
         self._text, self._unquoted, self._at = text, unquoted, 0
@@ -146,7 +148,7 @@ class _Parser:
             entries.append(self._value(closer, depth + 1))
             gap = self._need(_GAP)
             is_last = not gap[1] and self._text.startswith(closer, self._at)
-            if not is_last and entries[-1] is not ...:  # polars puts no comma after that.
+            if not is_last and entries[-1] is not ...:  # polars puts no comma after an ellipsis.
                 gaps.add(gap[1] or (" " if gap[0] and not self._unquoted else ""))
         self._at += 1
         if "" in gaps or len(gaps) > 1 or (opener == "(" and entries and gaps != {","}):
@@ -160,12 +162,12 @@ def _unquote(quoted: str) -> str:
         return quoted[1:-1]
     if _PYTHON_ESCAPES.fullmatch(quoted):
         text: str = ast.literal_eval(quoted)
-        return text.encode("utf-16", "surrogatepass").decode("utf-16")  # JSON's pairs of \u
+        return text.encode("utf-16", "surrogatepass").decode("utf-16")  # It joins surrogate pairs.
     return _ESCAPE.sub(r"\1", quoted[1:-1])
 
 
 def _word(word: str) -> Any:
-    """It becomes a number only if that loses nothing: 007 and 1.10 stay text."""
+    """Makes a word a number only if that loses nothing: 007 and 1.10 stay text."""
     if word in _WORDS:
         return _WORDS[word]
     with suppress(ValueError):

@@ -1,4 +1,4 @@
-"""Any event or field value as JSON, or as bytes that are not a pickle."""
+"""Writes any event or value as JSON for people, or as bytes for state, without using pickle."""
 
 import base64
 import dataclasses
@@ -29,7 +29,7 @@ class Record(dict[str, Any]):
 
 
 def fields_of(event: Any) -> Mapping[Any, Any] | None:
-    """The fields of a dict, NamedTuple, dataclass or beam.Row; None for anything else."""
+    """The fields of a dict, NamedTuple, dataclass or beam.Row, or None for anything else."""
     if isinstance(event, Record):
         return dict(dict.items(event))
     if isinstance(event, Mapping):
@@ -41,11 +41,12 @@ def fields_of(event: Any) -> Mapping[Any, Any] | None:
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
+    """Converts a value to types that JSON has. What cannot be converted is described."""
     try:
         return _converted(value, depth)
     except MemoryError:
         raise
-    except Exception:  # Such as an integer too long to print, or a time outside the calendar.
+    except Exception:  # An integer may be too long to print, or a time outside the calendar.
         return f"({type(value).__name__} that cannot be shown)"
 
 
@@ -78,7 +79,7 @@ def _converted(value: Any, depth: int) -> Any:
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON for any value: bytes in base64; times, decimals and NaN as text."""
+    """Writes any value as strict JSON, with bytes in base64 and times, decimals and NaN as text."""
     try:
         text = orjson.dumps(value, option=orjson.OPT_PASSTHROUGH_DATACLASS)
         if b"null" not in text:  # orjson writes NaN as null, which would hide the cause of a fault.

@@ -54,8 +54,8 @@ _RFC_2822 = re.compile(r"(\w{3}, )?\d\d? \w{3} \d{4} ")
 _YEAR_LAST = re.compile(r"(\d\d?)([/.-])(\d\d?)\2(\d{4}|\d\d)\b(.*)")
 # RFC 822 and RFC 850 fix the order, and RFC 2822 the century.
 _SHORT_YEAR = re.compile(r"^((?:[A-Za-z]+, )?\d\d?[ -][A-Za-z]{3}[ -])(\d\d)(?= \d\d:[\d:]+ \S)")
-# As in photographs, in the names of files, and in Db2.
-_OTHER_MARKS = re.compile(
+# Photographs, file names and Db2 put other characters between the parts of a time.
+_ODD_SEPARATORS = re.compile(
     r"^(\d{4})[-:](\d\d)[-:](\d\d)(?:[ _T]|-(?=\d\d\.))(\d\d)([-.:])(\d\d)\5(\d\d)"
 )
 _ZONE_NAME = re.compile(rf"\b({'|'.join(_HOURS)})\b")
@@ -67,16 +67,16 @@ class UnclearZoneError(ValueError):
 
 
 def parse(text: str) -> dt.datetime:
-    """Takes a four-digit year that comes first or goes with an English month. Raises ValueError."""
+    """Reads a time whose four-digit year comes first or has an English month. Raises ValueError."""
     if len(text) > _LONGEST:
         raise ValueError("too long for a time")
     text = " ".join(text.split()).replace("Z[", "+00[")  # Java names the region after the offset.
-    if text.startswith("[") and text.endswith("]"):  # as in a web server's log
+    if text.startswith("[") and text.endswith("]"):  # A web server's log has brackets.
         text = text[1:-1]
     text = _SHORT_YEAR.sub(
         lambda found: f"{found[1]}{20 if found[2] < '50' else 19}{found[2]}", text
     )
-    text = _OTHER_MARKS.sub(r"\1-\2-\3 \4:\6:\7", text)
+    text = _ODD_SEPARATORS.sub(r"\1-\2-\3 \4:\6:\7", text)
     if not (clock := _CLOCK.search(text)):
         return _date(text)
     day = _date(f"{text[: clock.start()]} {text[clock.end() :]}")
@@ -129,7 +129,7 @@ def _regions() -> set[str]:
 
 
 def parse_as(text: str, time_format: str) -> dt.datetime:
-    """`strptime`, which also takes nanoseconds, and whose %Z does not depend on the machine."""
+    """Works like `strptime`, but takes nanoseconds, and reads %Z alike on every machine."""
     if "%f" in time_format:
         text = _NANOSECONDS.sub(r"\1", text)
     if "%Z" in time_format and "%z" not in time_format:

@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 _AVRO_TYPES = {"string", "bytes", "int", "long", "float", "double", "boolean", "array", "map"}
-_AVRO_NAME = re.compile(r"(?:[a-z_]\w*\.)+[A-Z]\w*")  # of a record or an enum: com.acme.User
+_AVRO_NAME = re.compile(r"(?:[a-z_]\w*\.)+[A-Z]\w*")  # A record may be named com.acme.User.
 
 
 def _mongo_date(value: Any) -> Any:

@@ -1,0 +1,89 @@
+"""The two ways to choose among one key's rows.
+
+Nobody watches a table's selection change, so plain greedy is the usual way. If an option asks for
+an order, a rule or an algorithm, the rows go through the same `Stream` as a pipeline's events.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from beam_csm.engine import sampling
+from beam_csm.engine.living_stream import stream_class
+from beam_csm.events import columns
+from beam_csm.events.columns import Features, GrowingArray
+from beam_csm.objectives.base import Objective, as_rows
+from beam_csm.rows.reading import RowsOfKey, TableReader
+from beam_csm.search.greedy import greedy
+
+_MOST_BYTES, _ROWS_ADDED_AT_ONCE = 2**29, 4096
+
+
+class Pick(NamedTuple):
+    """A chosen row: its position in the table, and what it adds to the rows ranked above it."""
+
+    position: int
+    gain: float
+
+
+def sample(reader: TableReader, group: RowsOfKey) -> Features | None:
+    """Draws a sample of the key's rows, if the oracle needs one for a reference."""
+    if not reader.oracle.needs_sample:
+        return None
+    sampler = sampling.Sampler(reader.options.seed, reader.options.k)
+    for part in group.parts(False):
+        sampler.add(reader.options.rules.scored(part.with_ids()))
+    if warning := sampler.doubt():
+        warnings.warn(warning, stacklevel=3)
+    return sampler.draw()
+
+
+def by_greedy(reader: TableReader, group: RowsOfKey, objective: Objective) -> list[Pick]:
+    """Runs greedy. Whenever the rows outgrow memory, only its first 2k picks so far are kept."""
+    k, held = reader.options.k, GrowingArray(np.empty(0, np.int64))
+
+    def best(count: int) -> tuple[int, ...]:
+        objective.check_k(k, len(objective))
+        return greedy(objective.evaluate(()), np.arange(len(objective)), count).members
+
+    for part in group.parts(True):
+        for start in range(0, len(part.positions), _ROWS_ADDED_AT_ONCE):
+            positions = part.positions[start : start + _ROWS_ADDED_AT_ONCE]
+            features = columns.between(part.arrivals.features, start, start + len(positions))
+            if refused := objective.refusals(features):
+                reader.reject(positions, refused)
+                good = np.delete(np.arange(len(positions)), list(refused))
+                positions, features = positions[good], columns.take(features, good)
+            objective.append(features)
+            held.extend(positions)
+            if objective.footprint > _MOST_BYTES and len(objective) > 4 * k:
+                rows = np.sort(as_rows(best(2 * k)))
+                features, held = (
+                    columns.take(objective.features, rows),
+                    GrowingArray(held.view[rows]),
+                )
+                objective = objective.empty()
+                objective.append(features)
+    if not len(objective):
+        return []
+    members = best(k)
+    gains = np.diff(objective.evaluate(members).prefix_values(), prepend=0.0)
+    return list(map(Pick, held.view[list(members)].tolist(), gains.tolist()))
+
+
+def as_a_stream(reader: TableReader, group: RowsOfKey, objective: Objective) -> list[Pick]:
+    """Takes the rows as events, and returns the final members."""
+    options = reader.options
+    stream = stream_class(options)(options, objective, group.key)
+    for part in group.parts(True):
+        _, refused = stream.feed(part.with_ids(), stop_at_refusal=reader.on_rejected is None)
+        reader.reject(part.positions, refused)
+    if group.end_micros is not None and options.rules.timed:
+        stream.advance(group.end_micros)
+    if stream.leap:
+        warnings.warn(stream.leap, stacklevel=3)
+    return [
+        Pick(int(member.id) - 1 if reader.labels.id is None else member.kept["row"], member.gain)
+        for member in stream.ranking()
+    ]

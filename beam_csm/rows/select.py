@@ -1,0 +1,107 @@
+"""Checks the arguments of `select_rows`, and chooses rows for each key."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from beam_csm import checks
+from beam_csm.engine.options import Options
+from beam_csm.errors import OptionError
+from beam_csm.events.columns import Floats, Integers
+from beam_csm.events.extraction.fields import Field
+from beam_csm.events.tables import adapters
+from beam_csm.objectives.function import SetFunction
+from beam_csm.options import SelectionOptions
+from beam_csm.oracles.base import Oracle, as_oracle
+from beam_csm.records import Rejected
+from beam_csm.rows import choosing
+from beam_csm.rows.reading import RowLabels, TableReader
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """The rows that `select_rows` chose, best first.
+
+    Attributes:
+        positions: in the table, from 0.
+        gains: what each row adds to those above it. Their sum is the value of all.
+        rows: those rows, as a table of the kind that was given.
+    """
+
+    positions: Integers
+    gains: Floats
+    rows: Any
+
+
+def select_rows(
+    table: Any,
+    k: int,
+    oracle: Oracle | SetFunction,
+    *,
+    id: Field | None = None,
+    key: Field | None = None,
+    time: Field | None = None,
+    on_rejected: Callable[[Rejected], object] | None = None,
+    **options: Unpack[SelectionOptions],
+) -> Ranking:
+    """Chooses the best `k` rows, or fewer if no other would add anything.
+
+    Plain greedy chooses them. With `id`, `time` or any option but `seed`, they are instead the
+    final members of a selection that takes the rows as events. An oracle that needs a reference
+    and has none gets a seeded sample of the table.
+
+    Args:
+        table: a pandas, polars or Arrow table, a numpy array, a scipy sparse matrix or a list of
+            events. In an array or a matrix, the field "*" is the whole row.
+        id: the field by which rows repeat, replace or delete each other. Without it each row
+            stands for itself, except that `upsert` and `delete_when` use the field `id`.
+        key: choose `k` rows for each value of this field, such as a class.
+        time: take the rows in the order of this field, which also gives their age.
+        on_rejected: gets each row that cannot be taken, and the rest go on. Its `line` is the
+            row's position plus 1.
+        **options: `max_age`, `caps` and the others in `beam_csm.options`.
+
+    Raises:
+        InvalidEventError: a row cannot be taken, and there is no `on_rejected`. Its `index` is
+            the row's position.
+    """
+    table, checked = _indexable(table), Options(k, **options)
+    checked.rules.check_time_field(time, "a row")
+    if key is not None:
+        checks.field("key", key)
+    labels = RowLabels(
+        "id" if id is None and checked.rules.revises else id, time, None, checked.time_format
+    )
+    is_greedy = id is None and time is None and options.keys() <= {"seed"}
+    reader = TableReader(table, as_oracle(oracle), checked, labels, key, on_rejected)
+    picks: list[choosing.Pick] = []
+    for group in reader.groups():
+        objective = reader.oracle.objective(choosing.sample(reader, group))
+        choose = (
+            choosing.by_greedy if is_greedy and not objective.may_fail else choosing.as_a_stream
+        )
+        picks += choose(reader, group, objective)
+    picks.sort(key=lambda pick: -pick.gain)
+    positions = np.array([pick.position for pick in picks], np.int64)
+    gains = np.array([pick.gain for pick in picks], np.float64)
+    return Ranking(positions, gains, adapters.take_rows(table, positions))
+
+
+def _indexable(table: Any) -> Any:
+    """Returns the table in a form from which the chosen rows can be taken by position."""
+    if hasattr(table, "read_all"):  # It is Arrow's reader of batches.
+        return table.read_all()
+    if (
+        adapters.as_table(table) is not None
+        or hasattr(table, "shape")
+        or hasattr(table, "to_pylist")
+    ):
+        return table
+    if isinstance(table, str | bytes | Mapping) or not isinstance(table, Iterable):
+        raise OptionError(
+            f"select_rows takes a table or a list of events, not a {type(table).__name__}; "
+            "beam_csm.io.read_events reads the events of a file"
+        )
+    return table if isinstance(table, list) else list(table)
