@@ -1,5 +1,6 @@
 """Real runners, each started through scripts/services.py and shared by the tests that can."""
 
+import functools
 import io
 import os
 import subprocess
@@ -11,14 +12,12 @@ from scripts import services
 from tests.runners.jobs import IN_PROCESS, ROOT, TWO_PROCESSES, Submitter, flink_flags
 from tests.runners.topics import Broker
 
-RELEASE = "d4ac8f5"
-
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """One Flink at a time: one process runs all these tests, and starts its cluster last."""
     for item in items:
-        if {"flink", "broker", "release"} & set(item.fixturenames) or (
+        if {"flink", "broker", "installed"} & set(item.fixturenames) or (
             item.get_closest_marker("runners") and "flink" in item.name
         ):
             item.add_marker(pytest.mark.xdist_group("flink"))
@@ -37,21 +36,34 @@ def require(name):
 
 
 @pytest.fixture(scope="session")
-def release_source(tmp_path_factory):
-    """The tree of the first release."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        lacking(f"this clone's history lacks the release {RELEASE}: run git fetch --unshallow")
-    folder = tmp_path_factory.mktemp("release-source")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tree:
-        tree.extractall(folder, filter="data")
-    return folder
+def source_of(tmp_path_factory):
+    """Gives the tree of a release, by its commit."""
+
+    @functools.cache
+    def extract(commit):
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+        if archive.returncode:
+            lacking(f"this clone's history lacks the release {commit}: run git fetch --unshallow")
+        folder = tmp_path_factory.mktemp(f"source-{commit}")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tree:
+            tree.extractall(folder, filter="data")
+        return folder
+
+    return extract
 
 
 @pytest.fixture(scope="session")
-def release(release_source, tmp_path_factory):
-    """The start of a command for a Python that imports the release, wherever it runs."""
-    return [services.install_wheel(release_source, tmp_path_factory.mktemp("release")), "-I"]
+def installed(source_of, tmp_path_factory):
+    """Gives the start of a command for a Python that imports a release, wherever it runs.
+
+    Each release is installed once, so all its tests share what numba compiles.
+    """
+
+    @functools.cache
+    def install(commit):
+        return services.install_wheel(source_of(commit), tmp_path_factory.mktemp(commit)), "-I"
+
+    return install
 
 
 @pytest.fixture(scope="session")

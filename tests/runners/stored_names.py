@@ -1,7 +1,12 @@
-"""Prints all by which Flink finds a streaming job's state and timers. The release runs it too."""
+"""Prints all by which Flink finds a streaming job's state and timers. A release runs it too.
+
+Usage: VERSION, which is that of the golden file.
+"""
 
 import json
+import sys
 from collections import Counter
+from pathlib import Path
 from unittest import mock
 
 import apache_beam as beam
@@ -11,7 +16,7 @@ from apache_beam.portability.api import beam_runner_api_pb2 as model
 from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms.window import FixedWindows, SlidingWindows
 
-from beam_csm import SelectConsistently, oracles
+from beam_csm import SelectConsistently, io, oracles
 from beam_csm.io import WriteSelection, kafka
 
 SELECTIONS = {
@@ -24,9 +29,23 @@ SELECTIONS = {
     "Function": {"oracle": len},
     "Last": {},
 }
+SAVED = str(Path(__file__).parents[1] / "golden/saved-state-v1")
+GROUPED = {"key": "section", "key_groups": 4}
+SELECTIONS_V2 = {
+    "Grouped": GROUPED,
+    "Weighted": {"relevance": "points", "half_life": 60},
+    "Ageing": {"max_age": 60},
+    "Grouped ageing": {**GROUPED, "max_age": 60, "upsert": True},
+    "Grouped windows": {**GROUPED, "window": FixedWindows(60), "allowed_lateness": 10},
+    "Ageing arrival": {"max_age": 60, "order": "arrival"},
+    "Resumed": {"key": "section", "resume": SAVED},
+    "Resumed ageing": {**GROUPED, "max_age": 60, "resume": SAVED},
+    "Resumed windows": {**GROUPED, "window": FixedWindows(60), "resume": SAVED},
+    "Last": {},
+}
 
 
-def build(selections=SELECTIONS):
+def build(selections=SELECTIONS, from_topic=True):
     """Each selection's names depend on every step before it, so each kind is followed by one."""
     pipeline = beam.Pipeline("FnApiRunner", PipelineOptions([], streaming=True))
     with mock.patch.multiple(
@@ -34,9 +53,12 @@ def build(selections=SELECTIONS):
         ReadFromKafka=lambda *_, **__: "Connector" >> TestStream(),
         WriteToKafka=lambda *_, **__: beam.Map(print),
     ):
-        events = pipeline | kafka.ReadKafkaEvents("127.0.0.1:9092", "in")
+        source = kafka.ReadKafkaEvents("127.0.0.1:9092", "in") if from_topic else TestStream()
+        events = pipeline | source
         for label, options in selections.items():
             options = {"oracle": oracles.Coverage("tags"), **options}
+            if "resume" in options:
+                options["resume"] = pipeline | f"Read {label}" >> io.ReadState(options["resume"])
             result = events | label >> SelectConsistently(2, **options)
             result.deltas | f"Publish {label}" >> kafka.WriteKafkaDeltas("127.0.0.1:9092", "out")
             result | f"Write {label}" >> WriteSelection("out")
@@ -81,5 +103,30 @@ def stored_names(pipeline):
     return found
 
 
+def names_of(version):
+    if version == "v1":
+        return stored_names(build())
+    # Only a topic is watched for stalls, so another source gets other DoFns, with other timers.
+    some = {name: SELECTIONS_V2[name] for name in ("Ageing", "Grouped ageing", "Resumed", "Last")}
+    pipelines = {
+        "first options": build(),
+        "later options": build(SELECTIONS_V2),
+        "another source": build(some, from_topic=False),
+    }
+    return {
+        f"{kind}: {step}": names
+        for kind, pipeline in pipelines.items()
+        for step, names in stored_names(pipeline).items()
+    }
+
+
+def as_text(version):
+    names = names_of(version)
+    if version == "v1":
+        return json.dumps(names, indent=1, sort_keys=True)
+    lines = (f"{json.dumps(step)}: {json.dumps(names[step], sort_keys=True)}" for step in names)
+    return "{\n" + ",\n".join(sorted(lines)) + "\n}"
+
+
 if __name__ == "__main__":
-    print(json.dumps(stored_names(build()), indent=1, sort_keys=True))
+    print(as_text(sys.argv[1]))
