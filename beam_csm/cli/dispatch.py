@@ -61,14 +61,17 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, Any]]:
     return parser, commands.choices
 
 
-def _run(argv: list[str]) -> int:
+def _run(argv: list[str], owns_process: bool) -> int:
+    """`owns_process` is false if a program has called `main`, and will go on afterwards."""
     parser, commands = _parsers()
     if not argv or argv[0] not in commands:
         parser.parse_args(argv or ["--help"])
     name, *rest = argv
-    own, for_beam = beam_flags.separate(rest, commands[name], beam_allowed=name != "plan")
-    args = commands[name].parse_intermixed_args(own, argparse.Namespace(beam_flags=for_beam))
-    with running.logs(getattr(args, "verbose", False)):
+    # Telling Beam's flags from ours may import Beam, which logs warnings as it is imported.
+    with running.logs(verbose="--verbose" in rest):
+        own, for_beam = beam_flags.separate(rest, commands[name], beam_allowed=name != "plan")
+        args = argparse.Namespace(beam_flags=for_beam, owns_process=owns_process)
+        commands[name].parse_intermixed_args(own, args)
         if for_beam and name != "select":
             files.use_options(beam_flags.pipeline_options(for_beam, streaming=False))
         code: int = _COMMANDS[name].run(args)
@@ -83,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # An ASCII locale must not lose a run.
     try:
-        return _run(list(sys.argv[1:] if argv is None else argv))
+        return _run(list(sys.argv[1:] if argv is None else argv), owns_process=argv is None)
     except SystemExit as stop:
         if stop.code not in (0, None):
             raise

@@ -1,10 +1,13 @@
 """Text for a person. What came from a user's files is escaped, so it cannot drive a terminal."""
 
 import math
+import os
 import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+CLEAR_LINE = "\r\x1b[K"
 
 # Control characters, line separators, the marks that reorder text, and lone surrogates.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -15,7 +18,7 @@ class RunError(Exception):
 
 
 def safe(text: str, most: int | None = None) -> str:
-    """One line of at most `most` characters."""
+    """Returns the text as one harmless line, of at most `most` characters."""
     text = _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
     return text if most is None or len(text) <= most else text[: most - 3] + "..."
 
@@ -28,6 +31,16 @@ def warn(message: str) -> None:
     print(f"beam-csm: warning: {safe(message, 4000)}", file=sys.stderr)
 
 
+def note(message: str) -> None:
+    """Prints a remark, in place of the progress line if that is showing."""
+    print(f"{CLEAR_LINE if can_redraw() else ''}beam-csm: {message}", file=sys.stderr)
+
+
+def can_redraw() -> bool:
+    """Says whether standard error is a terminal on which a line can be written over."""
+    return sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
@@ -37,7 +50,7 @@ def number(value: float) -> str:
 
 
 def percent(share: float) -> str:
-    """Rounded down, since it states a bound. Only the last bits of a float are forgiven."""
+    """Rounds down, since the share is a lower bound, but allows for a float's rounding error."""
     return f"{min(100, math.floor(share * 100 + 1e-7))}%"
 
 
@@ -48,7 +61,7 @@ def kept_fields(kept: dict[str, Any]) -> str:
 def print_rows(
     rows: Iterable[Sequence[str]], *, indent: str = "", right: Sequence[int] = ()
 ) -> None:
-    """Aligned columns; those in `right` are set to the right."""
+    """Prints a table. The columns whose indexes are in `right` are aligned to the right."""
     cells = [[safe(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:

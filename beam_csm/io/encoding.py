@@ -3,6 +3,7 @@
 import io
 import json
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 from importlib import resources
 from typing import Any, TypeAlias, TypeVar
@@ -21,6 +22,7 @@ FORMAT_VERSION = 1
 Record: TypeAlias = Delta | Snapshot | Rejected
 R = TypeVar("R", Delta, Snapshot, Rejected)
 
+_NOTHING_KEPT = orjson.Fragment("{}")
 _JSON_TYPES: dict[str, tuple[type, ...]] = {
     "null": (type(None),),
     "boolean": (bool,),
@@ -105,8 +107,8 @@ def check_version(version: Any, kind: str) -> None:
         )
 
 
-def _json_fields(delta: Delta) -> dict[str, Any]:
-    """Spelt out, since deltas are many and this takes a third of the time of `to_fields`."""
+def _delta_fields(delta: Delta) -> dict[str, Any]:
+    """Returns the JSON object of a `Delta`, in a third of the time that `to_fields` takes."""
     key, window, seq, event_id, event_time, added, removed, value, version, kept_json = delta
     return {
         "format_version": FORMAT_VERSION,
@@ -119,8 +121,25 @@ def _json_fields(delta: Delta) -> dict[str, Any]:
         "removed": removed,
         "value": value,
         "version": version,
-        "kept": orjson.Fragment(kept_json),
+        "kept": _NOTHING_KEPT if kept_json == "{}" else orjson.Fragment(kept_json),
     }
+
+
+def _json_fields(record: Record) -> dict[str, Any]:
+    if isinstance(record, Delta):
+        return _delta_fields(record)
+    fields = to_fields(record)
+    if isinstance(record, Snapshot):
+        fields["kept"] = orjson.Fragment(fields.pop("kept_json"))
+    return fields
+
+
+def json_lines(records: Iterable[Record]) -> bytes:
+    """Returns a line of JSON for each record."""
+    lines, option = bytearray(), orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
+    for fields in map(_json_fields, records):
+        lines += orjson.dumps(fields, None, option)
+    return bytes(lines)
 
 
 def encode(record: Record, format: str = "json") -> bytes:
@@ -129,15 +148,8 @@ def encode(record: Record, format: str = "json") -> bytes:
         buffer = io.BytesIO()
         fastavro.schemaless_writer(buffer, PARSED_SCHEMAS[type(record)], to_fields(record))
         return buffer.getvalue()
-    if isinstance(record, Delta):
-        fields = _json_fields(record)
-    elif isinstance(record, Snapshot):
-        fields = to_fields(record)
-        fields["kept"] = orjson.Fragment(fields.pop("kept_json"))
-    else:
-        fields = to_fields(record)
     # orjson's result holds on to a buffer of kilobytes, and a writer holds many results.
-    return bytes(memoryview(orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)))
+    return bytes(memoryview(orjson.dumps(_json_fields(record), option=orjson.OPT_SERIALIZE_NUMPY)))
 
 
 def decode(data: bytes, record_type: type[R], format: str = "json") -> R:

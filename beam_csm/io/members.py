@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, BinaryIO
 
+import orjson
+
 from beam_csm.errors import describe
 from beam_csm.io import encoding, files, json_values
 from beam_csm.io.errors import ReadError
@@ -51,11 +53,30 @@ def latest(members: Iterable[Member]) -> list[Member]:
 
 def _to_row(member: Member) -> Row:
     key, window, seq, rank, id, gain, kept_json = member
-    row: Row = {"format_version": encoding.FORMAT_VERSION, "key": key, "window": window}
-    row["seq"], row["rank"], row["id"], row["gain"] = seq, rank, id, gain
-    for name, value in member.kept.items() if kept_json != "{}" else ():
-        row[f"kept_{name}" if _CLASHING.fullmatch(name) else name] = value
+    row: Row = {
+        "format_version": encoding.FORMAT_VERSION,
+        "key": key,
+        "window": window,
+        "seq": seq,
+        "rank": rank,
+        "id": id,
+        "gain": float(gain) if isinstance(gain, float) else gain,  # It may be numpy's subclass.
+    }
+    if kept_json != "{}":
+        for name, value in member.kept.items():
+            row[f"kept_{name}" if _CLASHING.fullmatch(name) else name] = value
     return row
+
+
+def json_lines(members: Iterable[Member]) -> bytes:
+    """Returns a line of JSON for each member."""
+    lines = bytearray()
+    for row in map(_to_row, members):
+        try:
+            lines += orjson.dumps(row, None, orjson.OPT_APPEND_NEWLINE)
+        except orjson.JSONEncodeError:
+            lines += f"{encoding.dump_json(row)}\n".encode()
+    return bytes(lines)
 
 
 def _from_row(row: Any) -> Member:
@@ -132,15 +153,14 @@ def _write_parquet(file: BinaryIO, rows: Sequence[Row]) -> None:
 
 
 def write(path: str, members: Iterable[Member]) -> None:
-    """In the format that the path ends with."""
-    rows = map(_to_row, members)
+    """Writes the members in the format that the path's extension names."""
     with files.create(path) as file:
         if path.endswith(".csv"):
-            _write_csv(file, list(rows))
+            _write_csv(file, list(map(_to_row, members)))
         elif path.endswith(".parquet"):
-            _write_parquet(file, list(rows))
+            _write_parquet(file, list(map(_to_row, members)))
         else:
-            file.writelines(f"{encoding.dump_json(row)}\n".encode() for row in rows)
+            file.write(json_lines(members))
 
 
 def _read_csv(data: bytes) -> Iterator[Row]:

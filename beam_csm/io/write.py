@@ -7,7 +7,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO, TypeAlias
 
 import apache_beam as beam
 import fastavro
@@ -16,63 +16,90 @@ from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_csm import checks
+from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.errors import OptionError
 from beam_csm.io import encoding, files, members, outputs
 from beam_csm.io.encoding import Record
 from beam_csm.io.files import PathLike
 from beam_csm.records import Member, Rejected
+from beam_csm.transforms.bounded import batches
+from beam_csm.transforms.bounded.batches import RecordBatch
+from beam_csm.transforms.outputs import KeyRecords
 from beam_csm.transforms.step_ids import unnumbered
 
-_PACKET = tuple[tuple[str, int], bytes]
+_Packet = tuple[tuple[str, int], bytes]
+"""The prefix and shard of a file, and a list of `_Entry`s for it in msgpack."""
+_Entry: TypeAlias = tuple[tuple[str, str, int], Any]
+"""Where some records belong in their file, and the records.
+
+They are lines of JSON, except for members that have yet to be made into a table.
+"""
+
 _RECORDS_HELD = 10_000
 _MAX_SHARDS = 10_000
 _RECORD_TYPES = {prefix: record_type for record_type, prefix in outputs.PREFIXES.items()}
 
 
-def _place(record: Record | Member) -> tuple[str, str, int]:
-    """Sorts a key's records into the order in which they apply."""
+def place_in_file(record: Record | Member) -> tuple[str, str, int]:
+    """Returns a sort key that puts each key's records in the order in which they apply."""
     if isinstance(record, Rejected):
         return ascii(record.file), "", record.line or 0
     return record.key or "", record.window or "", record.seq
 
 
-def _write_file(path: str, prefix: str, format: str, messages: Iterable[bytes]) -> None:
-    with files.create(path) as file:
-        if format == "jsonl":
-            file.writelines(message + b"\n" for message in messages)
-        else:
-            record_type: Any = _RECORD_TYPES[prefix]
-            records = (encoding.decode(message, record_type) for message in messages)
-            schema = encoding.PARSED_SCHEMAS[record_type]
-            fastavro.writer(file, schema, map(encoding.to_fields, records), codec="deflate")
+def is_streaming(pipeline: Any, *collections: Any) -> bool:
+    """Says whether output is written bundle by bundle, because the job may never end."""
+    flag = pipeline.options.view_as(StandardOptions).streaming
+    return bool(flag or not all(records.is_bounded for records in collections))
 
 
 class _Pack(beam.DoFn):
-    """Encodes a bundle's records into few elements: ((prefix, shard), [(place, content), ...])."""
+    """Encodes a bundle's records, or `RecordBatch`es of them, into a few `_Packet`s."""
 
-    def __init__(self, prefix: str, shards: int) -> None:
-        self._prefix, self._shards = prefix, shards
+    def __init__(self, prefix: str, shards: int, members_format: str) -> None:
+        self._prefix, self._shards, self._members_format = prefix, shards, members_format
 
     def start_bundle(self) -> None:
-        self._held: list[Record | Member] = []
+        self._entries: list[_Entry] = []
+        self._records = 0
 
-    def process(self, record: Record | Member) -> Iterable[Any] | None:
-        self._held.append(record)
-        return list(self._release()) if len(self._held) >= _RECORDS_HELD else None
+    def process(self, element: Record | Member | RecordBatch) -> Iterable[Any] | None:
+        if isinstance(element, RecordBatch):
+            self._entries += map(self._entry_of_part, element.parts)
+            self._records += element.size
+        else:
+            self._entries.append((place_in_file(element), _content_of_record(element)))
+            self._records += 1
+        return self._packets() if self._records >= _RECORDS_HELD else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        return map(GlobalWindows.windowed_value_at_end_of_window, self._release())
+        return map(GlobalWindows.windowed_value_at_end_of_window, self._packets())
 
-    def _release(self) -> Iterator[tuple[tuple[str, int], bytes]]:
+    def _entry_of_part(self, part: KeyRecords) -> _Entry:
+        """No other records belong between those of a part, so they are sorted as one."""
+        if isinstance(part, DeltaColumns):
+            return (part.key or "", part.window or "", part.seqs[0]), encoding.json_lines(part)
+        if not isinstance(part[0], Member):
+            return place_in_file(part[0]), encoding.json_lines(part)
+        # A bounded selection ranks its members once, so there is no older ranking to drop.
+        as_lines = self._members_format == "jsonl"
+        return place_in_file(part[0]), members.json_lines(part) if as_lines else part
+
+    def _packets(self) -> list[_Packet]:
         by_shard = defaultdict(list)
-        for record in self._held:
-            place = _place(record)
-            shard = zlib.crc32(place[0].encode()) % self._shards if self._shards > 1 else 0
-            content = list(record) if isinstance(record, Member) else encoding.encode(record)
-            by_shard[shard].append((place, content))
-        self._held = []
-        for shard, entries in by_shard.items():
-            yield (self._prefix, shard), msgpack.packb(entries)
+        for entry in self._entries:
+            key = entry[0][0]
+            shard = zlib.crc32(key.encode()) % self._shards if self._shards > 1 else 0
+            by_shard[shard].append(entry)
+        self.start_bundle()
+        return [((self._prefix, shard), msgpack.packb(each)) for shard, each in by_shard.items()]
+
+
+def _content_of_record(record: Record | Member) -> Any:
+    if isinstance(record, Member):
+        return [record]
+    # A user's own `kept_json` may have line breaks between its values.
+    return encoding.encode(record).replace(b"\n", b" ") + b"\n"
 
 
 @dataclass(frozen=True)
@@ -82,14 +109,29 @@ class _Folder:
     members_format: str
 
     def write(self, prefix: str, suffix: str, packets: Iterable[bytes]) -> str:
-        entries = (e for packet in packets for e in msgpack.unpackb(packet, use_list=False))
+        """Writes the entries of the packets to one file, in order, and returns its path."""
+        entries = [e for packet in packets for e in msgpack.unpackb(packet, use_list=False)]
         if prefix == outputs.MEMBERS:
             path = outputs.members_path(self.directory, f"{suffix}.{self.members_format}")
-            members.write(path, members.latest(Member._make(fields) for _, fields in entries))
+            if not (entries and isinstance(entries[0][1], bytes)):
+                found = (Member._make(fields) for _, part in entries for fields in part)
+                members.write(path, members.latest(found))
+                return path
         else:
             path = files.join(self.directory, f"{prefix}{suffix}.{self.format}")
-            _write_file(path, prefix, self.format, (message for _, message in sorted(entries)))
+        contents = (lines for _, lines in sorted(entries))
+        with files.create(path) as file:
+            if path.endswith(".avro"):
+                _write_avro(file, _RECORD_TYPES[prefix], contents)
+            else:
+                file.writelines(contents)
         return path
+
+
+def _write_avro(file: BinaryIO, record_type: Any, contents: Iterable[bytes]) -> None:
+    lines = (line for content in contents for line in content.split(b"\n")[:-1])
+    rows = (encoding.to_fields(encoding.decode(line, record_type)) for line in lines)
+    fastavro.writer(file, encoding.PARSED_SCHEMAS[record_type], rows, codec="deflate")
 
 
 def _write_shard(group: tuple[Any, Any], folder: _Folder, shards: int) -> str:
@@ -98,6 +140,7 @@ def _write_shard(group: tuple[Any, Any], folder: _Folder, shards: int) -> str:
 
 
 def _write_at_once(element: tuple[Any, bytes], folder: _Folder) -> str:
+    """Writes one packet of a stream to a file of its own. This name is a stored label."""
     (prefix, _), packet = element
     suffix = f"-{dt.datetime.now(dt.UTC):%Y%m%dT%H%M%S%fZ}-{uuid.uuid4().hex[:12]}"
     return folder.write(prefix, suffix, [packet])
@@ -140,14 +183,16 @@ class WriteSelection(beam.PTransform):  # type: ignore[type-arg]
         return {**vars(self._folder), "shards": self._shards}
 
     def _extract_input_pvalues(self, result: Any) -> tuple[Any, dict[str, Any]]:
-        # Beam's hook for a transform with several inputs, which CoGroupByKey uses too.
+        # This is Beam's hook for a transform with several inputs, which CoGroupByKey uses too.
         if type(result) is tuple:
             result = dict(zip(("snapshots", "deltas", "rejected"), result, strict=False))
         named = {
             name: result.get(name) if isinstance(result, dict) else getattr(result, name, None)
             for name in (*_RECORD_TYPES, outputs.MEMBERS)
         }
-        named = {name: records for name, records in named.items() if records is not None}
+        named = {
+            name: batches.if_available(each) for name, each in named.items() if each is not None
+        }
         if not named.keys() >= _RECORD_TYPES.keys():
             raise OptionError(
                 "WriteSelection takes the whole result of SelectConsistently, not one PCollection"
@@ -156,17 +201,16 @@ class WriteSelection(beam.PTransform):  # type: ignore[type-arg]
 
     def expand(self, named: Any) -> Any:
         pipeline = named["deltas"].pipeline
-        streaming = pipeline.options.view_as(StandardOptions).streaming or not all(
-            records.is_bounded for records in named.values()
-        )
+        streaming = is_streaming(pipeline, *named.values())
         folder, shards = self._folder, 1 if streaming else self._shards
 
         def packed(prefix: str) -> Any:
-            pack = beam.ParDo(_Pack(prefix, shards)).with_output_types(_PACKET)
+            pack = beam.ParDo(_Pack(prefix, shards, folder.members_format)).with_output_types(
+                _Packet
+            )
             records = named[prefix]
-            if (
-                streaming or not records.windowing.is_default()
-            ):  # A stream's steps are stored state.
+            # A stream has this step whether it needs it or not, since its steps are stored state.
+            if streaming or not records.windowing.is_default():
                 records |= f"Unwindow {prefix}" >> beam.WindowInto(GlobalWindows())
             return records | f"Pack {prefix}" >> pack
 
@@ -179,5 +223,5 @@ class WriteSelection(beam.PTransform):  # type: ignore[type-arg]
         empty = [
             ((prefix, shard), msgpack.packb([])) for prefix in named for shard in range(shards)
         ]
-        packets.append(pipeline | beam.Create(empty, reshuffle=False).with_output_types(_PACKET))
+        packets.append(pipeline | beam.Create(empty, reshuffle=False).with_output_types(_Packet))
         return packets | beam.Flatten() | beam.GroupByKey() | beam.Map(_write_shard, folder, shards)

@@ -12,6 +12,7 @@ from beam_csm.transforms.settings import Settings
 
 
 def check_stream(settings: Settings, oracle: Oracle, resumes: bool) -> None:
+    """Raises `OptionError` for an option that cannot work on an unbounded input."""
     if oracle.needs_sample:
         raise OptionError(
             f"{type(oracle).__name__} would sample the whole input, and this input never ends. "
@@ -29,9 +30,9 @@ def check_stream(settings: Settings, oracle: Oracle, resumes: bool) -> None:
 
 
 def check_windows(
-    settings: Settings, lateness: int, resumes: bool, element_type: Any, windowing: Any
+    settings: Settings, lateness_millis: int, resumes: bool, element_type: Any, windowing: Any
 ) -> None:
-    """The last two are the input's."""
+    """Raises `OptionError` if the windows do not fit. The last two arguments describe the input."""
     upstream = windowing.windowfn
     if (settings.saves or resumes) and not windows.is_plain(used := settings.window or upstream):
         raise OptionError(
@@ -47,7 +48,7 @@ def check_windows(
         )
     if settings.window is None:
         windows.check_window_fn(upstream)
-        if lateness not in (0, windowing.allowed_lateness.micros // 1000):
+        if lateness_millis not in (0, windowing.allowed_lateness.micros // 1000):
             raise OptionError(
                 "allowed_lateness goes with window=. The input has windows of its own: "
                 "set it on their WindowInto"

@@ -1,45 +1,111 @@
-"""The outputs of a selection: their tags, and the window and time that each record is given."""
+"""The outputs of a selection: their tags, and the window and timestamp that each record gets."""
 
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
+from typing import Any, NamedTuple, TypeAlias
 
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.utils import windowed_value
 
+from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.records import Delta, Member, Rejected, Snapshot
 from beam_csm.transforms import metrics, windows
 
 SNAPSHOTS, DELTAS, REJECTED, MEMBERS = "snapshots", "deltas", "rejected", "members"
 DERIVED, STATE = "derived", "state"
 TYPES = {SNAPSHOTS: Snapshot, DELTAS: Delta, REJECTED: Rejected, MEMBERS: Member}
-"""The first is the main output."""
+"""The type of record under each tag. The first tag is that of the main output."""
+
+KeyRecords: TypeAlias = DeltaColumns | list[Any]
+"""Consecutive records of one type from one key and window. Deltas are held as columns."""
+
+
+class KeyOutput(NamedTuple):
+    """Records on their way to the output that `tag` names.
+
+    Attributes:
+        millis: the time of each record, or None if they take the time of the DoFn's call.
+    """
+
+    tag: str
+    records: KeyRecords
+    millis: Sequence[int] | None
+
+
+class Collector:
+    """Gathers the output of many keys, so that metrics and elements are paid for once a batch.
+
+    Attributes:
+        size: the number of records gathered since the last `take`.
+        events: the number of events that selections have taken in that time.
+    """
+
+    def __init__(self) -> None:
+        self._outputs: list[KeyOutput] = []
+        self._additions: list[int] = []
+        self.size = self.events = 0
+
+    def add(self, tag: str, records: KeyRecords, millis: Sequence[int] | None = None) -> None:
+        self._outputs.append(KeyOutput(tag, records, millis))
+        self.size += len(records)
+        if isinstance(records, DeltaColumns):
+            changes = zip(records.added, records.removed, strict=True)
+            self._additions += [len(added) for added, removed in changes if added or removed]
+
+    def take(self) -> list[KeyOutput]:
+        """Returns what was gathered, reports it to the metrics, and starts afresh."""
+        outputs, additions = self._outputs, self._additions
+        if self.events:
+            metrics.EVENTS.inc(self.events)
+        if additions:
+            metrics.CHANGES.inc(sum(additions))
+        for count in additions:  # Beam's distributions take only one value at a time.
+            metrics.RECOURSE.update(count)
+        self._outputs, self._additions, self.size, self.events = [], [], 0, 0
+        return outputs
+
+
+class OutputWindow:
+    """Turns records into a DoFn's output elements, with timestamps that lie inside one window."""
+
+    def __init__(self, window: Any, end_millis: int, now_millis: int) -> None:
+        """Takes the window that Beam is to give the elements.
+
+        Args:
+            end_millis: the end of the selection's own window. That can differ from `window`, since
+                a stream's events leave their windows in `streaming.window_expiry`.
+            now_millis: the timestamp for a record that has no time of its own.
+        """
+        self._windows, self._end_millis = (window,), end_millis
+        self._now_millis = min(now_millis, end_millis)
+        self._start_millis = window.start.micros // 1000 if hasattr(window, "start") else None
+
+    def element(self, tag: str, record: Any, millis: int | None = None) -> object:
+        at = self._now_millis
+        if millis is not None and windows.is_real(millis):
+            at = min(millis, self._end_millis)
+        if self._start_millis is not None:
+            at = max(at, self._start_millis)
+        value = windowed_value.create(record, at * 1000, self._windows)
+        return value if tag == SNAPSHOTS else TaggedOutput(tag, value)
+
+    def elements(self, outputs: Iterable[KeyOutput]) -> Iterator[object]:
+        """Yields one element for each record."""
+        for tag, records, millis in outputs:
+            yield from map(self.element, repeat(tag), records, millis or repeat(None))
 
 
 def rejection(record: Rejected) -> object:
+    """Returns the element that sends a record to `rejected`, in the window of the DoFn's input."""
     return TaggedOutput(REJECTED, counted(record))
 
 
 def counted(record: Rejected) -> Rejected:
-    """Also escapes lone surrogates, which Beam's coders cannot write."""
+    """Counts a rejection in the metrics, and escapes lone surrogates, which coders cannot write."""
     metrics.REJECTED.inc()
     text, reason, file, line = record
-    return Rejected(_valid(text), _valid(reason), file and _valid(file), line)
+    return Rejected(_escaped(text), _escaped(reason), file and _escaped(file), line)
 
 
-def _valid(text: str) -> str:
+def _escaped(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
-
-
-class Stamp:
-    """Puts a record in a window, at its own clock if it has one and otherwise at `now`."""
-
-    def __init__(self, window: Any, end: int, now: int) -> None:
-        """`end` is that of the selection's window, which the runner's may have replaced."""
-        self._windows, self._end, self._now = (window,), end, min(now, end)
-        self._start = window.start.micros // 1000 if hasattr(window, "start") else None
-
-    def __call__(self, tag: str, record: Any, clock: int | None = None) -> object:
-        at = min(clock, self._end) if clock is not None and windows.is_real(clock) else self._now
-        if self._start is not None:
-            at = max(at, self._start)
-        value = windowed_value.create(record, at * 1000, self._windows)
-        return value if tag == SNAPSHOTS else TaggedOutput(tag, value)

@@ -14,6 +14,7 @@ from beam_csm.records import Delta, Member, Rejected, Snapshot
 
 
 def register() -> None:
+    """Tells Beam to encode the four types of record as rows."""
     for record in (Delta, Snapshot, Member, Rejected):
         # Beam finds a row's class by its schema's id, which it would draw anew in each process.
         # A worker would then decode rows into a look-alike that lacks `kept` and `changed`.

@@ -16,20 +16,24 @@ from beam_csm.events.extraction.fields import Field, field_name
 from beam_csm.options import SelectionOptions
 from beam_csm.oracles.base import Oracle, as_oracle
 from beam_csm.records import Delta, Member, Rejected, Snapshot
-from beam_csm.transforms import bounded, input_checks, outputs, schemas, windows
+from beam_csm.transforms import input_checks, outputs, schemas, windows
+from beam_csm.transforms.bounded import graph as bounded
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.settings import ORDERS, Settings
 from beam_csm.transforms.shuffle import latest_time
 from beam_csm.transforms.shuffle.address import addressed
 from beam_csm.transforms.shuffle.packing import PackFn
-from beam_csm.transforms.state import saving
-from beam_csm.transforms.streaming import graph
-from beam_csm.transforms.streaming.layout import layout_of
+from beam_csm.transforms.state import census, resuming
+from beam_csm.transforms.state.layout import layout_of
+from beam_csm.transforms.state.saving import Manifest
+from beam_csm.transforms.streaming import graph as streaming
 
 schemas.register()
 
 
 class _Outputs(NamedTuple):
+    """Users unpack this tuple, so further outputs are attributes of `Selection`."""
+
     snapshots: PCollection[Snapshot]
     deltas: PCollection[Delta]
     rejected: PCollection[Rejected]
@@ -42,9 +46,9 @@ class Selection(_Outputs):
     """The outputs of `SelectConsistently`. `rejected` and `derived` are in the global window."""
 
     members: PCollection[Member]
-    """Each selection's members by rank, at its window's end. It is not one of the tuple's four."""
+    """Each selection's members by rank, at its window's end. It is not part of the tuple."""
     state: PCollection[bytes]
-    """With `save_state`, what a later run can `resume`. Nor is this one of the four."""
+    """With `save_state`, what a later run can `resume`. It is not in the tuple either."""
 
     if not TYPE_CHECKING:
 
@@ -128,7 +132,9 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         self._options = Options(k, **options)
         self._decision = self._options.decide(self._oracle.is_coverage)
         self._labels = Labels(id, time, keep, self._options.time_format)
-        self._lateness = round(1000 * checks.span("allowed_lateness", allowed_lateness, least=0))
+        self._lateness_millis = round(
+            1000 * checks.span("allowed_lateness", allowed_lateness, least=0)
+        )
         if key is not None:
             checks.field("key", key)
         if window is not None:
@@ -158,22 +164,22 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         if not settings.bounded:
             input_checks.check_stream(settings, self._oracle, resumes)
         input_checks.check_windows(
-            settings, self._lateness, resumes, events.element_type, features.windowing
+            settings, self._lateness_millis, resumes, events.element_type, features.windowing
         )
-        work = KeyDispatcher(settings, self._options, self._oracle)
+        dispatcher = KeyDispatcher(settings, self._options, self._oracle)
         parcels, rejected, times = self._parcels(features, settings)
         layout = layout_of(settings, self._labels, parcels.windowing)
-        saved, manifest = None, saving.Manifest()
+        saved, manifest = None, Manifest()
         if resumes and settings.bounded:
-            saved, manifest = saving.resumed(self._resume, layout, settings)
+            saved, manifest = resuming.resumed(self._resume, layout, settings)
             if not isinstance(parcels.windowing.windowfn, GlobalWindows):
-                parcels, finished = saving.reject_finished(parcels, manifest)
+                parcels, finished = resuming.reject_finished(parcels, manifest)
                 rejected.append(finished)
         if settings.bounded:
-            manifest = self._at_the_end(manifest, times, parcels)
-            named = bounded.select(parcels, saved, manifest, work)
+            manifest = self._final_manifest(manifest, times, parcels)
+            named = bounded.select(parcels, saved, manifest, dispatcher)
         else:
-            named, expired = graph.select(features, parcels, self._resume, layout, work)
+            named, expired = streaming.select(features, parcels, self._resume, layout, dispatcher)
             rejected += expired
         selection = Selection(
             named[outputs.SNAPSHOTS],
@@ -183,23 +189,26 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         )
         selection.members = named[outputs.MEMBERS]
         if settings.saves:
-            selection.state = saving.with_manifest(named[outputs.STATE], manifest, layout)
+            selection.state = named[outputs.STATE] | "Save" >> census.AddManifest(manifest, layout)
         return selection
 
     def _settings_for(self, features: Any) -> Settings:
-        settings, groups, lateness = self._settings, self._options.key_groups, None
+        """Completes the settings with what depends on the input."""
+        settings, groups, lateness_millis = self._settings, self._options.key_groups, None
         window_fn = settings.window or features.windowing.windowfn
         if features.is_bounded:
             groups = groups or bounded.GROUPS
         elif windows.is_plain(window_fn) and not isinstance(window_fn, GlobalWindows):
-            lateness = self._lateness
+            lateness_millis = self._lateness_millis
             if settings.window is None:
-                lateness = features.windowing.allowed_lateness.micros // 1000
+                lateness_millis = features.windowing.allowed_lateness.micros // 1000
         groups = None if settings.key is None else groups
-        return replace(settings, bounded=features.is_bounded, lateness=lateness, groups=groups)
+        return replace(
+            settings, bounded=features.is_bounded, lateness_millis=lateness_millis, groups=groups
+        )
 
     def _parcels(self, features: Any, settings: Settings) -> tuple[Any, list[Any], Any]:
-        """Addressed parcels, the rejected records, and `clock.Times` if those are needed."""
+        """Returns the addressed parcels, the rejected records, and `latest_time.Times` or None."""
         types: dict[str, Any] = {"parcels": tuple[str, bytes], outputs.REJECTED: Rejected}
         if settings.seeks_latest_time:
             types[latest_time.TAG] = latest_time.Times
@@ -209,20 +218,25 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             features, "Pack", beam.ParDo(pack), **types
         )
         if settings.window is not None:
-            parcels |= beam.WindowInto(settings.window, allowed_lateness=self._lateness / 1000)
+            parcels |= beam.WindowInto(
+                settings.window, allowed_lateness=self._lateness_millis / 1000
+            )
         parcels |= "Address" >> beam.Map(addressed, settings.key is not None)
         return parcels, [rejected], times[0] if times else None
 
-    def _at_the_end(self, earlier: Any, times: Any, parcels: Any) -> Any:
-        """The `Manifest` once a bounded input has ended. Either may be a side input."""
-        rules, lateness = self._settings.rules, parcels.windowing.allowed_lateness.micros // 1000
+    def _final_manifest(self, earlier: Any, times: Any, parcels: Any) -> Any:
+        """Returns the `Manifest` at the input's end. It and `earlier` may be side inputs."""
+        rules, lateness_millis = (
+            self._settings.rules,
+            parcels.windowing.allowed_lateness.micros // 1000,
+        )
         if times is not None:
             stop = times | latest_time.LatestTime(rules)
         elif self._resume is not None:
             stop = parcels.pipeline | "Until" >> beam.Create([rules.until], reshuffle=False)
         else:
-            return earlier.after(rules.until, lateness)
-        after = beam.Map(lambda stop, manifest: manifest.after(stop, lateness), earlier)
+            return earlier.after(rules.until, lateness_millis)
+        after = beam.Map(lambda stop, manifest: manifest.after(stop, lateness_millis), earlier)
         return AsSingleton(stop | "StopClock" >> after)
 
     def display_data(self) -> dict[str, Any]:
@@ -237,8 +251,9 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             "seed": self._options.seed,
             "order": ORDERS[not settings.sorts],
             "window": settings.window and type(settings.window).__name__,
-            "allowed_lateness": self._lateness / 1000,
-            "snapshot_interval": settings.snapshot_interval and settings.snapshot_interval / 1000,
+            "allowed_lateness": self._lateness_millis / 1000,
+            "snapshot_interval": settings.snapshot_interval_millis
+            and settings.snapshot_interval_millis / 1000,
             "snapshot_every": settings.snapshot_every,
             **{name: field and field_name(field) for name, field in fields.items()},
             **{name: str(value) for name, value in settings.rules.fingerprint().items()},
@@ -247,7 +262,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
 
 
 def _gather(streams: list[Any]) -> Any:
-    """Rejected records come from before and after windows are assigned, so they leave them."""
+    """Flattens rejected records in the global window, since some never had any other."""
     unwindowed = [
         stream | f"Rejected{number}" >> beam.WindowInto(GlobalWindows())
         for number, stream in enumerate(streams)

@@ -1,4 +1,4 @@
-"""What the stages of one `SelectConsistently` agree on."""
+"""The settings that the steps of one `SelectConsistently` share."""
 
 import zlib
 from dataclasses import dataclass, field
@@ -13,36 +13,39 @@ ORDERS = ("event-time", "arrival")
 
 @dataclass(frozen=True)
 class Settings:
-    """Times are in milliseconds, which is all that Beam's timers and shuffles keep.
+    """Spans of time are in milliseconds, which is all that Beam's timers and shuffles keep.
 
     Attributes:
-        window: the windows to assign from each event's clock, if any.
+        window: the windows to assign from each event's time, if any.
         sorts: whether events are put in event-time order.
-        lateness: the allowed lateness, where windows expire by our timers and not by the runner.
-        groups: the number of groups that keys are put in; None if each has its own address.
+        bounded: whether the input is bounded.
+        lateness_millis: the allowed lateness of windows that our own timers expire. It is None
+            where windows never expire, or are left to the runner.
+        groups: the number of key groups, or None if each key has an address of its own.
         saves: whether the state is an output.
     """
 
     key: Field | None = None
     window: WindowFn | None = None
     sorts: bool = True
-    snapshot_interval: int | None = None
+    snapshot_interval_millis: int | None = None
     snapshot_every: int | None = None
     bounded: bool = True
-    lateness: int | None = None
+    lateness_millis: int | None = None
     rules: Rules = field(default_factory=Rules)
     groups: int | None = None
     saves: bool = False
 
     @property
     def seeks_latest_time(self) -> bool:
+        """Whether the job must find the latest time in its input, at which time then stops."""
         return self.bounded and bool(self.rules.timed or self.saves) and self.rules.until is None
 
     @property
     def timed_window(self) -> WindowFn | None:
-        """`window`, unless it is the same at all times."""
+        """`window` if it depends on an event's time, and None for the global window."""
         return None if isinstance(self.window, GlobalWindows) else self.window
 
     def group_of(self, key: str) -> str:
-        """What stands for the key in its address. Part of the state format."""
+        """Returns what stands for the key in its address. This is part of the state format."""
         return key if self.groups is None else str(zlib.crc32(key.encode()) % self.groups)

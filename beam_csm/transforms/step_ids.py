@@ -1,8 +1,9 @@
 """Steps that can be added to a job without breaking its checkpoints.
 
 Flink stores each timer with the id of its step, and Beam ends that id with the step's number among
-all that the pipeline has. One more step ahead of a stateful one, ours or the user's, and a restored
-job fails with "No receiver found for timer". So steps that the first release lacked take no number.
+all that the pipeline has. If a step is added ahead of a stateful one, ours or the user's, a
+restored job fails with "No receiver found for timer". So the steps that the first release lacked
+take no number.
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-"""Which windows a selection can run in, what they are called, and who shares them."""
+"""Windows and timestamps: which windows are allowed, their names, and when to set timers."""
 
 import functools
 from typing import Any
@@ -18,7 +18,10 @@ from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.times import format_time
 
 END_OF_TIME = GlobalWindow().max_timestamp().micros // 1000
-# Beam stamps elements that have no time with one end or the other of its range.
+"""The last millisecond of the global window."""
+NEVER, MIN_TIME = 2**62, -(2**62)
+"""Milliseconds that come after, and before, every time that Beam can express."""
+# Beam gives an element that has no time a timestamp at one end or the other of its range.
 FURTHEST_REAL_MICROS = 2**60
 ENDED_EARLY = (
     "the watermark reached the end of time before the input ended. FnApiRunner does that to every "
@@ -46,11 +49,12 @@ def at(millis: int) -> Timestamp:
 
 
 def is_real(millis: int) -> bool:
+    """Tells an event's time from the placeholders that stand for no time."""
     return abs(millis) * 1000 <= FURTHEST_REAL_MICROS
 
 
-def holding(millis: int) -> Timestamp:
-    """When to set a timer for what comes before `millis`.
+def timer_time(millis: int) -> Timestamp:
+    """Returns the timestamp for a timer that handles the events before `millis`.
 
     A timer holds the watermark at its own time. At a whole second that would let a window close
     downstream without the last deltas, so there it is set a microsecond earlier.
@@ -59,11 +63,12 @@ def holding(millis: int) -> Timestamp:
 
 
 def is_plain(window_fn: WindowFn) -> bool:
-    """Other windows may depend on more than a timestamp, so they cannot be left and entered."""
+    """Says whether windows depend on the timestamp alone, so that they can be assigned again."""
     return type(window_fn) in (GlobalWindows, FixedWindows, SlidingWindows)
 
 
 def describe(window_fn: WindowFn) -> str | None:
+    """Returns the text by which saved state records its windows."""
     if isinstance(window_fn, GlobalWindows):
         return None
     spans = {name: getattr(window_fn, name, None) for name in ("size", "period", "offset")}
@@ -73,7 +78,7 @@ def describe(window_fn: WindowFn) -> str | None:
 
 @functools.lru_cache(maxsize=4096)
 def name_and_end(window: Any) -> tuple[str | None, int]:
-    """An ISO 8601 interval, or None for the global window; and the window's last millisecond."""
+    """Returns an ISO 8601 interval (None for the global window), and the last millisecond."""
     return _name(window), window.max_timestamp().micros // 1000
 
 
@@ -86,17 +91,17 @@ def _name(window: Any) -> str | None:
     return "/".join(format_time(edge.micros) or str(edge.seconds()) for edge in edges)
 
 
-def cells(window_fn: WindowFn, clocks: Integers) -> Integers:
-    """A number for each clock, equal only where the windows are the same."""
-    micros = clocks * 1000
+def window_set_numbers(window_fn: WindowFn, millis: Integers) -> Integers:
+    """Returns a number for each time. Two are equal only if the times have the same windows."""
+    micros = millis * 1000
     if type(window_fn) is FixedWindows:
         return (micros - window_fn.offset.micros) // window_fn.size.micros
     if type(window_fn) is SlidingWindows:
         # The set of windows changes wherever one opens or one closes.
         opened, period = micros - window_fn.offset.micros, window_fn.period.micros
         return opened // period + (opened - window_fn.size.micros) // period
-    distinct, inverse = np.unique(clocks, return_inverse=True)
-    contexts = (WindowFn.AssignContext(at(clock)) for clock in distinct.tolist())
+    distinct, inverse = np.unique(millis, return_inverse=True)
+    contexts = (WindowFn.AssignContext(at(each)) for each in distinct.tolist())
     numbers: dict[frozenset[Any], int] = {}
     found = [numbers.setdefault(frozenset(window_fn.assign(c)), len(numbers)) for c in contexts]
     return np.array(found, np.int64)[inverse]

@@ -10,7 +10,7 @@ from tests.transforms.driver import Driver
 from tests.transforms.harness import random_events
 
 CASES = {
-    "one-key": {"snapshot_interval": 5000},
+    "one-key": {"snapshot_interval_millis": 5000},
     "group": {"key": "key", "options": {"max_age": 15}},
 }
 EVENTS = [each | {"key": "ab"[each["id"] % 2]} for each in random_events(40, span=40)]

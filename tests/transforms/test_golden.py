@@ -22,7 +22,9 @@ EVENTS = random_events(120, span=40)
 
 
 def golden_driver():
-    return Driver(k=8, options={"keep_empty": True, "max_changes": 1}, snapshot_interval=20_000)
+    return Driver(
+        k=8, options={"keep_empty": True, "max_changes": 1}, snapshot_interval_millis=20_000
+    )
 
 
 def write_golden():

@@ -10,7 +10,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from beam_csm import Delta, Snapshot, StateError, View
 from beam_csm.io import state
-from beam_csm.transforms.streaming.layout import CheckFn
+from beam_csm.transforms.streaming.layout_check import CheckFn
 from tests.living_model import RULES, living_events
 from tests.transforms.driver import CELLS, Cell, Driver
 from tests.transforms.harness import pipeline, run
@@ -23,7 +23,7 @@ KEYS = {"alone": None, "grouped": "desk"}
 
 
 def check_layout(driver, groups):
-    CheckFn({"key_groups": groups}, driver.fn._work).process(("", b""), Cell(driver, "head"))
+    CheckFn({"key_groups": groups}, driver.fn._dispatcher).process(("", b""), Cell(driver, "head"))
 
 
 def write_golden():

@@ -11,10 +11,10 @@ from beam_csm import StateError, oracles
 from beam_csm.engine.options import Options
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.settings import Settings
-from beam_csm.transforms.state import group_log, key_state
+from beam_csm.transforms.state import key_state
 from beam_csm.transforms.state.cache import Cache
-from beam_csm.transforms.streaming import cells, select_fn
-from beam_csm.transforms.streaming.layout import CheckFn
+from beam_csm.transforms.streaming import group_log, select_fn, stores
+from beam_csm.transforms.streaming.layout_check import CheckFn
 from tests.living_model import RULES, living_events
 from tests.transforms.driver import CELLS, Cell, Driver
 from tests.transforms.harness import (
@@ -51,13 +51,13 @@ def test_a_group_gives_each_key_its_outputs_through_misses_and_compactions(seed,
     draw = random.Random(seed)
     events = LIVING if ages else EVENTS[::2]
     options = {**RULES, "max_age": 25, "max_candidates": 6} if ages else {"keep_empty": True}
-    make = partial(Driver, options=options, snapshot_interval=15_000, snapshot_every=9)
+    make = partial(Driver, options=options, snapshot_interval_millis=15_000, snapshot_every=9)
     stop = events[-1]["t"] + 10
     group, waiting = make(key="section"), draw.sample(events, len(events))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(group_log, "SLACK_BYTES", 0)
         patch.setattr(group_log, "RECORD_BYTES", 1000)
-        for cache in () if cached else (key_state.STREAMS, cells.LOGS):
+        for cache in () if cached else (key_state.STREAMS, stores.LOGS):
             patch.setattr(cache, "put", lambda token, item: False)
         while waiting:
             count = draw.randint(1, 20)
@@ -163,7 +163,9 @@ def test_a_group_that_was_rolled_back_repeats_itself():
 
 
 def test_an_expired_window_leaves_nothing_of_its_group():
-    driver = with_users(5, window=IntervalWindow(0, 100), lateness=5000, options={"max_age": 500})
+    driver = with_users(
+        5, window=IntervalWindow(0, 100), lateness_millis=5000, options={"max_age": 500}
+    )
     driver.settle(10_000)
     assert [len(each.members) for each in driver.snapshots] == [1] * 5
     assert (driver.state, driver.timers) == ({name: [] for name in CELLS}, {})
@@ -203,8 +205,8 @@ def test_a_restore_under_other_options_is_refused_by_name(groups, k, oracle, cau
 
 
 def test_a_large_group_and_a_full_cache_are_reported(monkeypatch, caplog):
-    monkeypatch.setattr(cells, "LARGE_GROUP_BYTES", 5000)
-    monkeypatch.setattr(cells, "LOGS", Cache(most_items=9, most_bytes=15_000))
+    monkeypatch.setattr(stores, "LARGE_GROUP_BYTES", 5000)
+    monkeypatch.setattr(stores, "LOGS", Cache(most_items=9, most_bytes=15_000))
     with caplog.at_level(logging.WARNING):
         with_users(2)
         assert not caplog.text

@@ -126,7 +126,7 @@ def test_a_window_ages_to_its_end_unless_a_drain_comes_first():
     ]
 
 
-@pytest.mark.parametrize("snapshots", [{"snapshot_every": 4}, {"snapshot_interval": 15_000}])
+@pytest.mark.parametrize("snapshots", [{"snapshot_every": 4}, {"snapshot_interval_millis": 15_000}])
 def test_snapshots_count_expiries_and_do_not_depend_on_the_watermarks_pace(snapshots):
     def outputs(pace):
         driver = Driver(options={"max_age": 12}, **snapshots)

@@ -122,7 +122,7 @@ def threads_inside_a_users_function():
         return len(events)
 
     first, second = Driver(oracle=Function(function)), Driver(oracle=Function(len))
-    second.fn._work.owner = first.fn._work.owner
+    second.fn._dispatcher.owner = first.fn._dispatcher.owner
     first.send([event(1)])
     first.advance(2)
     second.restore(first.checkpoint())

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from beam_csm import Member, StateError, oracles
-from beam_csm.transforms.state import buffer, cache, key_state
+from beam_csm.transforms.state import cache, key_state
+from beam_csm.transforms.streaming import buffer
 from tests.transforms.driver import CELLS, Driver
 from tests.transforms.harness import event, expected, random_events
 
@@ -18,7 +19,7 @@ EVENTS = random_events(200)
 @given(st.randoms(use_true_random=False), st.booleans())
 def test_no_bundling_or_order_of_timers_changes_the_output(draw, cached):
     events = [{**each, "t": each["t"] / 4} for each in EVENTS[::4]]
-    driver = Driver(options={"keep_empty": True}, snapshot_interval=7000, snapshot_every=20)
+    driver = Driver(options={"keep_empty": True}, snapshot_interval_millis=7000, snapshot_every=20)
     waiting = draw.sample(events, len(events))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(buffer, "CAPACITIES", (300, 900, 2700, float("inf")))
@@ -47,7 +48,7 @@ def test_the_end_of_a_window_can_fire_twice():
 
 @pytest.mark.parametrize("arrange", [sorted, lambda due: sorted(due, reverse=True)])
 def test_an_expired_window_leaves_no_state_whichever_timer_fires_first(arrange):
-    driver = Driver(window=IntervalWindow(0, 100), lateness=5000)
+    driver = Driver(window=IntervalWindow(0, 100), lateness_millis=5000)
     driver.send(EVENTS)
     driver.advance(105, arrange)
     assert driver.state["head"]
@@ -57,7 +58,7 @@ def test_an_expired_window_leaves_no_state_whichever_timer_fires_first(arrange):
 
 
 def test_members_come_again_after_the_end_only_if_an_event_was_taken():
-    driver = Driver(window=IntervalWindow(0, 100), lateness=50_000)
+    driver = Driver(window=IntervalWindow(0, 100), lateness_millis=50_000)
     driver.send([event(1)])
     driver.advance(101)
     driver.send([event(2, "e1", tags=["changed"])])

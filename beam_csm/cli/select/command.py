@@ -2,11 +2,12 @@
 
 import argparse
 
-from beam_csm.cli import running
+from beam_csm.cli import running, startup
 from beam_csm.cli.flags import option_flags, oracle_flags
 from beam_csm.cli.flags.option_flags import duration
 from beam_csm.cli.select import kafka
 from beam_csm.errors import OptionError
+from beam_csm.io import files
 from beam_csm.options import TIMED_OPTIONS
 
 _MOST_WINDOWS_OF_AN_EVENT = 10_000
@@ -131,7 +132,7 @@ def _check_windows(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace, from_topic: bool) -> None:
-    """The mistakes that show without a look at the input."""
+    """Raises `OptionError` for the mistakes that show without a look at the input."""
     if from_topic and len(args.inputs) > 1:
         raise OptionError("a Kafka topic must be the only input")
     _check_windows(args)
@@ -154,12 +155,22 @@ def _check(args: argparse.Namespace, from_topic: bool) -> None:
     oracle_flags.check(args.terms)
 
 
+def _is_self_contained(args: argparse.Namespace) -> bool:
+    """Says whether the run needs no other runner, no remote file and none of the user's code."""
+    texts = [*args.inputs, args.output, args.resume, args.kafka_output]
+    texts += oracle_flags.side_files(args.terms)
+    names_code = not all(term.kind for term in args.terms) or ":" in getattr(args, "routine", "")
+    return not (args.beam_flags or names_code or any(files.is_url(text or "") for text in texts))
+
+
 def run(args: argparse.Namespace) -> int:
     from_topic = any(map(kafka.is_topic, args.inputs))
     _check(args, from_topic)
     with running.rare_collections():
+        if args.owns_process and _is_self_contained(args):
+            startup.import_for_local_run()
         from beam_csm.cli.select import input_warnings
         from beam_csm.cli.select.job import Job
 
-        with input_warnings.each_once():
+        with input_warnings.each_once(), startup.notice_of_compiling():
             return Job(args, from_topic).run()

@@ -1,8 +1,7 @@
-"""One `select`: checks everything, and only then touches the output folder and runs."""
+"""Builds and runs the pipeline of one `select`."""
 
 import argparse
-import os
-import sys
+from contextlib import suppress
 from typing import Any
 
 import apache_beam as beam
@@ -20,13 +19,16 @@ from beam_csm.cli.select import (
     resuming,
 )
 from beam_csm.cli.select.summary import Summary
+from beam_csm.cli.select.tally import TallyFile
 from beam_csm.engine.options import Options
 from beam_csm.errors import OptionError
 from beam_csm.io import files, outputs
+from beam_csm.io.errors import ReadError
 from beam_csm.io.read import ReadEvents
-from beam_csm.io.write import WriteSelection
+from beam_csm.io.write import WriteSelection, is_streaming
 from beam_csm.options import RuleOptions, declared
 from beam_csm.transforms import SelectConsistently
+from beam_csm.transforms.bounded import batches
 
 
 def _record_derived(derived: dict[str, float], directory: str, settings: dict[str, Any]) -> None:
@@ -40,15 +42,16 @@ def _window(args: argparse.Namespace) -> WindowFn | None:
 
 
 class Job:
+    """Checks the flags and the first events when it is made. Nothing is written before `run`."""
+
     def __init__(self, args: argparse.Namespace, from_topic: bool) -> None:
         self._args, self._from_topic = args, from_topic
-        Options(args.k, **option_flags.options(args))  # Checked before any file is opened.
+        Options(args.k, **option_flags.options(args))  # This checks them before a file opens.
+        self._tally_file: TallyFile | None = None
         self._sink = kafka.sink(args)
         self._beam_options = beam_flags.pipeline_options(args.beam_flags, streaming=from_topic)
         files.use_options(self._beam_options)
-        self._shows_progress = (
-            sys.stderr.isatty() and not args.verbose and os.environ.get("TERM") != "dumb"
-        )
+        self._shows_progress = terminal.can_redraw() and not args.verbose
 
         self._source = kafka.source(args) if from_topic else self._file_source()
         self._handover = resuming.Handover(args)
@@ -67,8 +70,8 @@ class Job:
         self._oracle = oracle_flags.build(args.terms)
         self._decision = engine_options.decide(self._oracle.is_coverage)
         self._handover.check(_window(args), engine_options, self._oracle)
-        for doubt in input_warnings.about(args, events):
-            terminal.warn(doubt)
+        for warning in input_warnings.about(args, events):
+            terminal.warn(warning)
 
     def _file_source(self) -> Any:
         args = self._args
@@ -77,6 +80,7 @@ class Job:
         )
 
     def _settings(self) -> dict[str, Any]:
+        """Returns the content of run.json."""
         args = self._args
         oracles = [term.name for term in args.terms]
         settings = {
@@ -127,7 +131,7 @@ class Job:
         # Flink finds stored state by this label, so it must never change.
         result = events | "Select" >> self._selection(self._handover.read(pipeline))
         if self._shows_progress:
-            result.deltas | beam.Map(progress.count_delta)
+            batches.if_available(result.deltas) | beam.Map(progress.count_delta)
         if self._sink is not None:
             result.deltas | "Publish" >> self._sink
         result | "Write" >> WriteSelection(
@@ -136,6 +140,9 @@ class Job:
             shards=args.output_shards,
             members_format=args.members_format,
         )
+        if not is_streaming(pipeline, result.deltas):
+            self._tally_file = TallyFile(args.output)
+            self._tally_file.write_from(result)
         self._handover.write(result, self._sources)
         if self._oracle.needs_sample:
             directory = files.absolute(args.output)
@@ -143,6 +150,7 @@ class Job:
         return pipeline
 
     def _files_to_replace(self) -> list[str]:
+        """Checks the output folder, and returns the files that `--overwrite` is to delete."""
         args = self._args
         read = [*(source.path for source in self._sources), *oracle_flags.side_files(args.terms)]
         patterns = [] if self._from_topic else args.inputs
@@ -158,7 +166,7 @@ class Job:
         return earlier if args.overwrite else []
 
     def _prepare_output(self) -> None:
-        # A day without events still lets time pass.
+        # A resumed run may have an empty input, since time passes on a day without events too.
         if self._sources and not (self._handover.resumes and peek.is_empty(self._sources)):
             self._check_usable(replaces=bool(self._replaced))
         if self._replaced:
@@ -167,6 +175,7 @@ class Job:
         outputs.write_run(self._args.output, self._settings())
 
     def _check_usable(self, replaces: bool) -> None:
+        """Fails early if every record would be rejected, above all before output is replaced."""
         args, oracle, rules, first = self._args, self._oracle, self._rules, self._first_batches
         fatal = None
         if not oracle_flags.prepares_events(oracle):
@@ -182,12 +191,23 @@ class Job:
             outcome = f"{args.output} is left as it was" if replaces else "nothing was written"
             raise terminal.RunError(f"no record can be used, so {outcome}: {fatal}")
 
+    def _run_and_summarize(self, pipeline: Any) -> Summary:
+        args, tally_file = self._args, self._tally_file
+        try:
+            with progress.shown(self._shows_progress):
+                running.run(pipeline, args.verbose)
+            if tally_file is None:
+                return Summary.of(args.output)
+            return Summary(args.output, tally_file.read())
+        finally:
+            if tally_file is not None:
+                with suppress(OSError, ReadError):  # A failure here must not hide the run's own.
+                    tally_file.delete()
+
     def run(self) -> int:
         args, pipeline = self._args, self._pipeline()
         self._prepare_output()
-        with progress.shown(self._shows_progress):
-            running.run(pipeline, args.verbose)
-        summary = Summary.of(args.output)
+        summary = self._run_and_summarize(pipeline)
         took_none = not summary.last or (self._handover.resumes and not summary.events)
         if summary.reasons and took_none:
             raise terminal.RunError(

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from beam_csm.cli.terminal import CLEAR_LINE
+
 QUIET_SECONDS = 2.0
+"""A run that is over by then shows no line."""
 _REDRAW_SECONDS = 0.25
-_CLEAR_LINE = "\r\x1b[K"
 
 # Beam's in-process runner shows metrics only once it is done. Workers in other processes count
 # into copies of their own, and the line then has the time alone.
@@ -21,8 +23,9 @@ def count_batch(batch: Any) -> Any:
     return batch
 
 
-def count_delta(_: Any) -> None:
-    _counts["deltas"] += 1
+def count_delta(element: Any) -> None:
+    """Takes a stream's delta, or a `RecordBatch` of a bounded run's."""
+    _counts["deltas"] += getattr(element, "size", 1)
 
 
 def _draw(done: threading.Event) -> None:
@@ -32,15 +35,16 @@ def _draw(done: threading.Event) -> None:
     while not done.is_set():
         minutes, seconds = divmod(int(time.monotonic() - started), 60)
         counts = (f", {number:,} {what}" for what, number in _counts.items() if number)
-        sys.stderr.write(f"{_CLEAR_LINE}Running for {minutes}:{seconds:02}{''.join(counts)}")
+        sys.stderr.write(f"{CLEAR_LINE}Running for {minutes}:{seconds:02}{''.join(counts)}")
         sys.stderr.flush()
         done.wait(_REDRAW_SECONDS)
-    sys.stderr.write(_CLEAR_LINE)
+    sys.stderr.write(CLEAR_LINE)
     sys.stderr.flush()
 
 
 @contextmanager
 def shown(enabled: bool) -> Iterator[None]:
+    """Keeps the line up to date from another thread, and clears it at the end."""
     if not enabled:
         yield
         return

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import json
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,9 +23,10 @@ from beam_csm.io.formats.base import Source
 from beam_csm.io.outputs import STATE_FILE
 from beam_csm.oracles import Oracle
 from beam_csm.transforms.settings import Settings
-from beam_csm.transforms.state import saving
+from beam_csm.transforms.state import census
+from beam_csm.transforms.state.layout import layout_of
+from beam_csm.transforms.state.saving import Manifest, SavedSelection
 from beam_csm.transforms.step_ids import unnumbered
-from beam_csm.transforms.streaming.layout import layout_of
 
 _FILES_MARKED = 20
 
@@ -93,7 +94,7 @@ class Handover:
         if self.resumes:
             path = state.existing_state(args.resume)
             with self._refusing():
-                self._manifest, self._example = _look_through(state.read_state(path))
+                self._manifest, self._example = _look_through(path)
                 self._notes = Notes.of(state.read_notes(path))
 
     @contextmanager
@@ -157,14 +158,11 @@ class Handover:
             files.delete([path for path in replaced if files.name_of(path) == STATE_FILE])
 
 
-def _look_through(elements: Iterable[Any]) -> tuple[saving.Manifest, saving.SavedSelection | None]:
-    """The manifest, and one selection, whose options are those of all."""
-    manifests, example, count = [], None, 0
-    for data in elements:
-        if saving.SavedSelection.holds(data):
-            example, count = saving.SavedSelection.from_bytes(data), count + 1
-        else:
-            manifests.append(saving.Manifest.from_bytes(data))
-    if [manifest.selections for manifest in manifests] != [count]:
-        raise StateError("the state is damaged or cut short")
-    return manifests[0], example
+def _look_through(path: str) -> tuple[Manifest, SavedSelection | None]:
+    """Returns the manifest, and any one selection, since all have the same options."""
+    counts, example = [], None
+    for data in state.read_state(path):
+        counts.append(census.count(data))
+        if SavedSelection.holds(data):
+            example = SavedSelection.from_bytes(data)  # Decoding verifies its checksum.
+    return census.whole_manifest(counts), example

@@ -1,84 +1,58 @@
-"""What a finished run did, worked out from its files so that it holds on any runner."""
+"""The summary that `select` prints when its run has finished."""
 
 import math
-import re
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
 from typing import Any
 
 from beam_csm._report import wording
 from beam_csm.cli import terminal
-from beam_csm.cli.flags.places import Place
+from beam_csm.cli.select.tally import Shape, Tally, input_order
 from beam_csm.cli.terminal import count, number, percent, safe
 from beam_csm.io import files, outputs
-from beam_csm.records import Delta, Rejected, Snapshot
-from beam_csm.view import churn
+from beam_csm.io.write import place_in_file
+from beam_csm.records import Snapshot
 
 _REASONS_SHOWN = 3
 _MEMBERS_SHOWN = 25
 _KEYS_SHOWN = 10
-_MOST_REASONS = 1000
-_CLOSE = 0.9
+_TIGHT_SHARE = 0.9
+"""A value below this share of its bound gets a note on what may have loosened the bound."""
 _EVICTION_NOTE = "evicted events loosen this bound; a larger --max-candidates can tighten it"
 _RULES_NOTE = "the best possible is that of the living events, under the rules"
-# What differs between two rejections of one kind: the value, and where in the record it is.
-_PARTICULARS = re.compile(r"(?<= is ).*(?=, not )|\d+|; the event has.*|(?<=^id )'.*?'")
 
 
-@dataclass
 class Summary:
-    directory: str
-    run: dict[str, Any]
-    last: dict[Place, Snapshot] = field(default_factory=dict)
-    starts: dict[Place, Snapshot] = field(default_factory=dict)
-    """Of the selections that the run resumed."""
-    changes: Counter[str] = field(default_factory=Counter)
-    reasons: Counter[str] = field(default_factory=Counter)
-    examples: dict[str, Rejected] = field(default_factory=dict)
+    """The facts about a run, and their wording.
+
+    Attributes:
+        run: the settings in the folder's run.json.
+        last: the final snapshot of each selection.
+        starts: the snapshot from which each resumed selection went on.
+        changes: totals over all deltas, by the names that `_total_changes` gives them.
+        reasons: the number of rejections of each kind, which `examples` has one of.
+    """
+
+    def __init__(self, directory: str, tally: Tally) -> None:
+        self.directory, self.run = directory, outputs.read_run(directory) or {}
+        # Sorting makes ties and rounding independent of the order in which records were counted.
+        snapshots = sorted(tally.last.values(), key=place_in_file)
+        self.last = {(each.key, each.window): each for each in snapshots}
+        self.starts = {
+            place: snapshot
+            for place, snapshot in (tally.first.items() if self.run.get("resumed") else ())
+            if wording.resumes_from(snapshot, tally.first_seqs.get(place, math.inf))
+        }
+        self.changes, self.examples = _total_changes(tally), tally.examples
+        kinds = sorted(tally.reasons, key=lambda kind: input_order(tally.examples[kind]))
+        self.reasons = Counter({kind: tally.reasons[kind] for kind in kinds})
 
     @classmethod
     def of(cls, directory: str) -> "Summary":
-        summary = cls(directory, outputs.read_run(directory) or {})
-        first: dict[Place, Snapshot] = {}
-        for snapshot in outputs.read_snapshots(directory):
-            place = snapshot.key, snapshot.window
-            if snapshot.seq >= summary.last.get(place, snapshot).seq:
-                summary.last[place] = snapshot
-            if summary.run.get("resumed") and snapshot.seq <= first.get(place, snapshot).seq:
-                first[place] = snapshot
-        first_seqs = summary._count_changes(outputs.read_deltas(directory))
-        for place, snapshot in first.items():
-            if wording.resumes_from(snapshot, first_seqs.get(place, math.inf)):
-                summary.starts[place] = snapshot
-        for rejected in outputs.read_rejected(directory):
-            kind = _PARTICULARS.sub("", rejected.reason[:500])
-            if kind not in summary.reasons and len(summary.reasons) >= _MOST_REASONS:
-                kind = ""
-            summary.reasons[kind] += 1
-            summary.examples.setdefault(kind, rejected)
-        return summary
-
-    def _count_changes(self, deltas: Iterable[Delta]) -> dict[Place, int]:
-        """Returns the seq of each selection's first delta."""
-        first_seqs: dict[Place, int] = {}
-        # A run has few shapes of delta: added, removed, updated, and whether its own event left.
-        shapes = Counter[tuple[int, int, int, bool]]()
-        for delta in deltas:
-            key, window, seq, event_id, _, added, removed = delta[:7]
-            if seq <= first_seqs.get((key, window), seq):
-                first_seqs[key, window] = seq
-            joined, left = churn(delta) if removed else (added, removed)
-            shapes[len(joined), len(left), len(added) - len(joined), event_id in left] += 1
-        for shape, times in shapes.items():
-            for name, size in zip(("added", "removed", "updated", "own"), shape, strict=True):
-                self.changes[name] += size * times
-            self.changes["deltas"] += any(shape) * times
-            self.changes["most"] = max(self.changes["most"], shape[0])
-        return first_seqs
+        """Works the summary out from the files in an output folder."""
+        return cls(directory, Tally.of_folder(directory))
 
     def _steps(self, snapshot: Snapshot) -> int:
-        """Those of this run."""
+        """Returns how many events and expiries a selection has had in this run."""
         start = self.starts.get((snapshot.key, snapshot.window))
         return snapshot.seq - (start.seq if start else 0)
 
@@ -88,10 +62,14 @@ class Summary:
 
     @property
     def _expiries(self) -> int | None:
-        """None where a delete or an update makes a delta that looks like an expiry."""
-        if "max_age" not in self._rules or not self.changes["own"]:
+        """How many members expired, or None if deletes or updates make deltas that look alike."""
+        if "max_age" not in self._rules or not self.changes["own_event_left"]:
             return 0
-        return None if self._rules.keys() & {"upsert", "delete_when"} else self.changes["own"]
+        return (
+            None
+            if self._rules.keys() & {"upsert", "delete_when"}
+            else self.changes["own_event_left"]
+        )
 
     @property
     def events(self) -> int:
@@ -106,7 +84,7 @@ class Summary:
         return lines
 
     def _worth(self) -> list[str]:
-        """The value with its certificate, and notes on that."""
+        """Returns a line with the value and its certificate, and then any notes on that."""
         snapshots = list(self.last.values())
         value = sum(snapshot.value for snapshot in snapshots)
         bound = sum(snapshot.upper_bound for snapshot in snapshots)
@@ -126,7 +104,7 @@ class Summary:
         if worthless := len(snapshots) - len(shares):
             events = "living event" if snapshots[0].algorithm == "living" else "event"
             notes.append(f"no {events} is worth anything in {count(worthless, 'selection')}")
-        if value < _CLOSE * bound and not all(s.history_complete for s in snapshots):
+        if value < _TIGHT_SHARE * bound and not all(s.history_complete for s in snapshots):
             notes.append(_EVICTION_NOTE)
         return [worth, *notes]
 
@@ -147,7 +125,7 @@ class Summary:
         members = sum(len(snapshot.members) for snapshot in self.last.values())
         worth, *notes = self._worth()
         return [
-            ("Members", f"{members:,}{self._spread()}"),
+            ("Members", f"{members:,}{self._keys_and_windows()}"),
             ("Value", worth),
             *(("", note) for note in notes),
             ("Changes", self._changes(first.max_changes)),
@@ -156,7 +134,7 @@ class Summary:
             ("Algorithm", first.algorithm),
         ]
 
-    def _spread(self) -> str:
+    def _keys_and_windows(self) -> str:
         keys = {key for key, _ in self.last} - {None}
         windows = {window for _, window in self.last} - {None}
         parts = [count(len(s), noun) for s, noun in ((keys, "key"), (windows, "window")) if s]
@@ -231,6 +209,17 @@ class Summary:
         if files.name_of(paths[0]).startswith(outputs.SPARE_MEMBERS):
             more += ", since a file of yours has the usual name"
         return [("Ranking", paths[0] + more)]
+
+
+def _total_changes(tally: Tally) -> Counter[str]:
+    """Returns the sum of each field of `Shape`, the non-empty "deltas", and the "most" added."""
+    totals = Counter[str]()
+    for shape, times in tally.shapes.items():
+        for name, size in zip(Shape._fields, shape, strict=True):
+            totals[name] += size * times
+        totals["deltas"] += any(shape) * times
+        totals["most"] = max(totals["most"], shape[0])
+    return totals
 
 
 def _print_more(hidden: int) -> None:

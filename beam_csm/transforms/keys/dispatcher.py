@@ -1,76 +1,89 @@
-"""Gives each key of an address its events and its turn."""
+"""Splits the events of one address by key, and hands them to a `KeyProcessor` for each key."""
 
 import os
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 from beam_csm.engine.options import Options
 from beam_csm.events.columns import Column
 from beam_csm.objectives.base import Objective
 from beam_csm.oracles.base import Oracle
 from beam_csm.transforms.keys.processor import KeyProcessor
-from beam_csm.transforms.outputs import Stamp
+from beam_csm.transforms.outputs import Collector, KeyOutput
 from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.shuffle.address import Address
 from beam_csm.transforms.shuffle.parcels import Parcel
 from beam_csm.transforms.state.key_state import KeyState, Progress
 
+BATCH_RECORDS = 10_000
+"""Output is handed on once this many records have gathered, which bounds the memory it takes."""
+
 
 class Store(Protocol):
-    """Where the keys of an address have their state."""
+    """Holds the state of the keys of one address: in memory, or in Beam's state."""
 
-    def open(self, key: str | None) -> KeyState: ...
+    def open(self, key: str | None) -> KeyState:
+        """Returns the state of a key, which is empty if the key is new."""
 
-    def close(self, key: str | None, state: KeyState, turn: KeyProcessor) -> None:
-        """Finishes the turn, if its state is worth keeping."""
+    def close(self, key: str | None, state: KeyState, processor: KeyProcessor) -> None:
+        """Has the processor save into `state`, and keeps that, unless it will not be needed."""
 
 
 class KeyDispatcher:
-    """What one copy of a DoFn selects with."""
+    """Holds what a DoFn needs to select, and runs the keys of one address at a time.
+
+    Attributes:
+        owner: random bytes that tell this transform from others in a worker's caches and warnings.
+    """
 
     def __init__(self, settings: Settings, options: Options, oracle: Oracle) -> None:
         self.settings, self.options, self.oracle = settings, options, oracle
         self.owner = os.urandom(16)
-        self._shared: Objective | None = None
+        self._shared_objective: Objective | None = None
 
     def run(
         self,
         store: Store,
         address: Address,
-        stamp: Stamp,
         parcels: Iterable[Parcel],
-        others: Iterable[str | None],
-        frontier: int,
-        clock: int | None = None,
-    ) -> Iterator[Any]:
-        """Takes the parcels, and then advances their keys and the others to the frontier."""
+        other_keys: Iterable[str | None],
+        frontier_millis: int,
+        expire_to_micros: int | None = None,
+    ) -> Iterator[list[KeyOutput]]:
+        """Feeds the parcels to their keys, then advances those keys and `other_keys` in time.
 
-        def start(key: str | None) -> list[Any]:
-            state, own = store.open(key), Address(key, address.window, address.end)
+        Yields the output in batches. The last two arguments go to `KeyProcessor.advance`.
+        """
+        collector = Collector()
+        opened: dict[str | None, tuple[KeyState, KeyProcessor]] = {}
+
+        def open_key(key: str | None) -> tuple[KeyState, KeyProcessor]:
+            state, own = store.open(key), Address(key, address.window, address.end_millis)
             objective = partial(self._objective, state.progress)
-            turn = KeyProcessor(
-                self.settings, self.owner, self.options, objective, state, own, stamp
+            return state, KeyProcessor(
+                self.settings, self.owner, self.options, objective, state, own, collector
             )
-            started[key] = state, turn
-            return turn.begin()
 
-        started: dict[str | None, tuple[KeyState, KeyProcessor]] = {}
         for parcel in parcels:
             for key, part in parcel.by_key(address.key):
-                if key not in started:
-                    yield from start(key)
-                yield from started[key][1].take(part)
-        for key in dict.fromkeys([*started, *others]):
-            if key not in started:
-                yield from start(key)
-            state, turn = started.pop(key)
-            yield from turn.advance(frontier, clock)
-            store.close(key, state, turn)
+                if key not in opened:
+                    opened[key] = open_key(key)
+                opened[key][1].take(part)
+                if collector.size >= BATCH_RECORDS:
+                    yield collector.take()
+        for key in dict.fromkeys([*opened, *other_keys]):
+            state, processor = opened.pop(key) if key in opened else open_key(key)
+            processor.advance(frontier_millis, expire_to_micros)
+            store.close(key, state, processor)
+            if collector.size >= BATCH_RECORDS:
+                yield collector.take()
+        yield collector.take()
 
     def _objective(self, progress: Progress) -> Objective:
+        """All keys share one objective, unless each builds its own from a sample of its events."""
         if self.oracle.needs_sample:
             return self.oracle.objective(tuple(map(Column.from_wire, progress.sample or ())))
-        if self._shared is None:
-            self._shared = self.oracle.objective()
-        return self._shared
+        if self._shared_objective is None:
+            self._shared_objective = self.oracle.objective()
+        return self._shared_objective

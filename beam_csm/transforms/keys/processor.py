@@ -1,27 +1,28 @@
-"""One turn of work on a key and window: take events in, put deltas and snapshots out."""
+"""Feeds one key and window's events to the engine, and decides when snapshots are due."""
 
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.engine.options import Options
+from beam_csm.events.columns import Integers
 from beam_csm.events.rules import FOREVER
 from beam_csm.objectives.base import Objective
-from beam_csm.records import Delta
 from beam_csm.transforms import metrics
-from beam_csm.transforms.outputs import DELTAS, MEMBERS, REJECTED, SNAPSHOTS, Stamp, counted
+from beam_csm.transforms.outputs import DELTAS, MEMBERS, REJECTED, SNAPSHOTS, Collector, counted
 from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.shuffle.address import Address
 from beam_csm.transforms.shuffle.parcels import Parcel
-from beam_csm.transforms.state.buffer import NEVER
 from beam_csm.transforms.state.key_state import KeyState
 from beam_csm.transforms.state.locks import PollingLock
+from beam_csm.transforms.windows import NEVER
 
-# A cached stream runs the oracle of the DoFn copy that built it, whichever copy has it now. Beam
-# promises a user's code one thread at a time, so each copy, known by its options, has a lock.
+# A cached stream calls the oracle of the DoFn instance that built it, even when another instance
+# has it now. Beam promises that only one thread at a time runs an instance's code, so each instance
+# has a lock. It is found by the instance's `Options` object, which its streams refer to.
 _LOCKS = WeakKeyDictionary[Options, PollingLock]()
 
 
@@ -30,7 +31,11 @@ def lock_of(options: Options) -> PollingLock:
 
 
 class KeyProcessor:
-    """Every method is right whichever timers have fired, in any order and any number of times."""
+    """Drives the `Stream` of one key and window for the length of one call of a DoFn.
+
+    Its output goes to a `Collector`. Every method gives the right result whichever timers have
+    fired, in any order and any number of times.
+    """
 
     def __init__(
         self,
@@ -40,169 +45,197 @@ class KeyProcessor:
         objective: Callable[[], Objective],
         state: KeyState,
         address: Address,
-        stamp: Stamp,
+        output: Collector,
     ) -> None:
+        """Loads the stream. If it comes from another job, its first output is a snapshot."""
         self._settings, self._rules, self._owner = settings, options.rules, owner
         self._state, self._progress = state, state.progress
-        self._address, self._stamp = address, stamp
-        with lock_of(options):
-            self._stream = state.load(owner, options, objective, address)
-        self._lock = lock_of(self._stream.options)
+        self._address, self._output = address, output
+        with (lock := lock_of(options)):
+            self._stream = stream = state.load(owner, options, objective, address)
+        self._lock = lock if stream.options is options else lock_of(stream.options)
+        if state.is_resuming:  # Consumers apply this job's deltas to that snapshot.
+            with self._lock:
+                self._progress.snapshot_seq = stream.seq
+                output.add(SNAPSHOTS, [stream.snapshot()], [self._progress.latest_millis])
 
-    def take(self, parcel: Parcel) -> list[Any]:
+    def take(self, parcel: Parcel) -> None:
+        """Feeds the events to the stream, in the order that they have in the parcel."""
         with self._lock:
-            return list(self._take_sorted(parcel) if self._settings.sorts else self._take(parcel))
+            if self._settings.sorts:
+                self._take_sorted(parcel)
+            else:
+                self._count_late(parcel)
+                self._feed_between_snapshots(parcel)
 
-    def advance(self, frontier: int, clock: int | None = None) -> list[Any]:
-        """Says that all events from before `frontier` have been taken.
+    def advance(self, frontier_millis: int, expire_to_micros: int | None = None) -> None:
+        """Notes that every event before the frontier has been taken, and emits what is then due.
 
         Args:
-            clock: the microsecond up to which members expire, if the window lasts so long.
+            expire_to_micros: the time up to which members expire, if the window lasts that long.
         """
-        outputs: list[Any] = []
         with self._lock:
-            if clock is not None:
-                clock = min(clock, self._address.last_micro)
-                outputs += self._expire(clock)
-                if frontier == NEVER:  # At other times it would make snapshots depend on timers.
-                    self._stream.advance(clock)
-            self._progress.frontier = max(frontier, self._progress.frontier)
-            return [*outputs, *self._snapshot_if_due()]
-
-    def begin(self) -> list[Any]:
-        """Of a selection that is being resumed, a snapshot to which the new deltas apply."""
-        if not self._state.is_resuming:
-            return []
-        with self._lock:
-            self._progress.snapshot_seq = self._stream.seq
-            return [self._stamp(SNAPSHOTS, self._stream.snapshot(), self._progress.latest)]
+            if expire_to_micros is not None:
+                expire_to_micros = min(expire_to_micros, self._address.last_micros)
+                self._expire(expire_to_micros)
+                # Only at the end may the stream's time pass its last step. Any earlier, the values
+                # in later snapshots would depend on when timers fired.
+                if frontier_millis == NEVER:
+                    self._stream.advance(expire_to_micros)
+            self._progress.frontier_millis = max(frontier_millis, self._progress.frontier_millis)
+            self._snapshot_if_due()
 
     def finish(self) -> int | None:
-        """Saves, and returns the millisecond at which time alone next changes something."""
+        """Saves the stream into its `KeyState`.
+
+        Returns:
+            The next millisecond at which something is due even if no event comes, or None if the
+            window has ended.
+        """
         stream, progress = self._stream, self._progress
-        wake = min(self._address.end, _rounded_up(stream.next_expiry))
-        if (interval := self._settings.snapshot_interval) and stream.seq > progress.snapshot_seq:
-            wake = min(wake, (progress.latest // interval + 1) * interval)
+        wake_millis = min(self._address.end_millis, _timer_millis(stream.next_expiry))
+        interval = self._settings.snapshot_interval_millis
+        if interval and stream.seq > progress.snapshot_seq:
+            wake_millis = min(wake_millis, (progress.latest_millis // interval + 1) * interval)
         with self._lock:
             self._state.save(self._owner, stream)
-        return None if progress.closed else wake
+        return None if progress.closed else wake_millis
 
-    def _take_sorted(self, parcel: Parcel) -> Iterator[Any]:
+    def _take_sorted(self, parcel: Parcel) -> None:
         progress = self._progress
-        for part in self._by_interval(parcel):
-            yield from self._expire_before(part)
-            yield from self._snapshot_if_interval_over(first := part.clocks.item(0))
-            progress.latest = max(progress.latest, first)
-            yield from self._take(part)
-            progress.latest = max(progress.latest, part.clocks.item(-1))
+        for part in self._split_by_interval(parcel):
+            millis = part.millis
+            first_millis = millis.item(0)
+            self._expire_before(part)
+            self._snapshot_if_interval_over(first_millis)
+            progress.latest_millis = max(progress.latest_millis, first_millis)
+            if first_millis < max(progress.latest_millis, progress.frontier_millis):
+                self._count_late(part)
+            self._feed_between_snapshots(part)
+            progress.latest_millis = max(progress.latest_millis, millis.item(-1))
 
-    def _by_interval(self, parcel: Parcel) -> Iterator[Parcel]:
-        if self._settings.snapshot_interval is None:
-            yield parcel
-            return
-        cuts = np.flatnonzero(np.diff(parcel.clocks // self._settings.snapshot_interval)) + 1
-        for start, stop in itertools.pairwise([0, *cuts.tolist(), len(parcel)]):
-            yield parcel.between(start, stop)
+    def _split_by_interval(self, parcel: Parcel) -> Iterable[Parcel]:
+        if (interval := self._settings.snapshot_interval_millis) is None:
+            return (parcel,)
+        cuts = np.flatnonzero(np.diff(parcel.millis // interval)) + 1
+        edges = itertools.pairwise([0, *cuts.tolist(), len(parcel)])
+        return itertools.starmap(parcel.between, edges)
 
-    def _expire_before(self, parcel: Parcel) -> Iterator[Any]:
-        """The stream would do so itself, but with no snapshots in between."""
+    def _expire_before(self, parcel: Parcel) -> None:
+        """The stream would expire members by itself, but with no snapshots in between."""
         if self._rules.max_age:
-            now = int(self._rules.clocks(parcel.arrivals.features)[0])
-            self._stream.check_leap(parcel.arrivals.ids[0], now)
-            yield from self._expire(now)
+            now_micros = int(self._rules.clocks(parcel.arrivals.features)[0])
+            self._stream.check_leap(parcel.arrivals.ids[0], now_micros)
+            self._expire(now_micros)
 
-    def _expire(self, clock: int) -> Iterator[Any]:
+    def _expire(self, until_micros: int) -> None:
+        """Expires one member at a time, since a snapshot can fall due between any two."""
         stream, progress = self._stream, self._progress
-        while (due := stream.next_expiry) <= clock:
-            yield from self._snapshot_if_interval_over(due // 1000)
-            for delta in stream.advance(due, most_steps=1):
-                progress.latest = max(progress.latest, due // 1000)
-                yield self._counted(delta, _rounded_up(due))
-                yield from self._snapshot_if_counted_out()
+        while (due_micros := stream.next_expiry) <= until_micros:
+            self._snapshot_if_interval_over(due_micros // 1000)
+            if deltas := stream.advance(due_micros, most_steps=1):
+                progress.latest_millis = max(progress.latest_millis, due_micros // 1000)
+                self._output.add(DELTAS, deltas, [_timer_millis(due_micros)] * len(deltas))
+                self._snapshot_if_seq_is_due()
 
-    def _take(self, parcel: Parcel) -> Iterator[Any]:
-        stream, progress, every = self._stream, self._progress, self._settings.snapshot_every
-        progress.latest = max(progress.latest, progress.frontier)
-        if late := int(np.count_nonzero(parcel.clocks < progress.latest)):
-            self._note_late(late)
-        start = 0
-        while start < len(parcel):
-            stop = len(parcel) if every is None else start + every - stream.seq % every
-            if every is not None and self._rules.max_age:  # An expiry takes a seq too.
-                stop = start + 1
-                yield from self._expire_before(parcel.between(start, stop))
-            yield from self._feed(parcel.between(start, min(stop, len(parcel))))
-            yield from self._snapshot_if_counted_out()
-            start = stop
-
-    def _note_late(self, count: int) -> None:
+    def _count_late(self, parcel: Parcel) -> None:
+        """An event is late if it is older than the frontier, or than one that was taken before."""
+        progress = self._progress
+        progress.latest_millis = max(progress.latest_millis, progress.frontier_millis)
+        if not (count := int(np.count_nonzero(parcel.millis < progress.latest_millis))):
+            return
         metrics.LATE.inc(count)
-        if self._settings.bounded and self._progress.resumed:
+        if self._settings.bounded and progress.resumed:
             metrics.warn(
                 (self._owner, "late"),
                 "Some events are older than others that the resumed state has taken. They are "
                 "taken now, so the deltas differ from those of one run over all the input",
             )
 
-    def _feed(self, parcel: Parcel) -> Iterator[Any]:
+    def _feed_between_snapshots(self, parcel: Parcel) -> None:
+        """Stops wherever `snapshot_every` asks for a snapshot."""
+        if (every := self._settings.snapshot_every) is None:
+            self._feed(parcel)
+            return
+        start = 0
+        while start < len(parcel):
+            stop = start + every - self._stream.seq % every
+            if self._rules.max_age:  # An expiry takes a seq too, so the stop cannot be foreseen.
+                stop = start + 1
+                self._expire_before(parcel.between(start, stop))
+            self._feed(parcel.between(start, min(stop, len(parcel))))
+            self._snapshot_if_seq_is_due()
+            start = stop
+
+    def _feed(self, parcel: Parcel) -> None:
         stream = self._stream
-        seq, seconds = stream.seq, stream.check_point_seconds
+        first_seq, seconds = stream.seq + 1, stream.check_point_seconds
         deltas, refused = stream.feed(parcel.arrivals)
-        metrics.EVENTS.inc(len(parcel) - len(refused))
+        self._output.events += len(parcel) - len(refused)
         if micros := round((stream.check_point_seconds - seconds) * 1e6):
             metrics.CHECK_POINT_MICROS.inc(micros)
         if stream.leap is not None and not self._settings.bounded:
             metrics.LEAPS.inc()
             metrics.warn((self._owner, "leap"), f"key {stream.key!r}: {stream.leap}")
         stream.leap = None
-        clocks = np.delete(parcel.clocks, list(refused)) if refused else parcel.clocks
-        for delta, micros, is_expiry in zip(
-            deltas, deltas.event_micros, deltas.is_expiry, strict=True
-        ):
-            if is_expiry:
-                seq += 1
-                yield self._counted(delta, _rounded_up(micros))
-            else:
-                yield self._counted(delta, clocks.item(delta.seq - seq - 1))
-        for row, reason in refused.items():
-            yield self._stamp(REJECTED, counted(parcel.reject(row, reason, self._address)))
+        if deltas:
+            taken = np.delete(parcel.millis, list(refused)) if refused else parcel.millis
+            self._output.add(DELTAS, deltas, _delta_millis(deltas, first_seq, taken))
+        if refused:
+            rejected = (parcel.reject(*problem, self._address) for problem in refused.items())
+            self._output.add(REJECTED, list(map(counted, rejected)))
 
-    def _counted(self, delta: Delta, clock: int) -> object:
-        if delta.changed:
-            metrics.CHANGES.inc(len(delta.added))
-            metrics.RECOURSE.update(len(delta.added))
-        return self._stamp(DELTAS, delta, clock)
-
-    def _snapshot_if_counted_out(self) -> Iterator[Any]:
+    def _snapshot_if_seq_is_due(self) -> None:
         every = self._settings.snapshot_every
         if every is not None and self._stream.seq % every == 0:
-            yield from self._snapshot()
+            self._snapshot()
 
-    def _snapshot_if_due(self) -> Iterator[Any]:
+    def _snapshot_if_due(self) -> None:
         if self._progress.closed:
-            yield from self._snapshot()
-            yield from self._members()
-        else:  # Not while an expiry of that interval may be yet to come.
-            now = min(self._progress.frontier, self._stream.next_expiry // 1000)
-            yield from self._snapshot_if_interval_over(now)
+            self._snapshot()
+            self._rank_members()
+        elif self._settings.snapshot_interval_millis is not None:
+            # An interval is not over while one of its expiries is still to come.
+            expiry_millis = self._stream.next_expiry // 1000
+            self._snapshot_if_interval_over(min(self._progress.frontier_millis, expiry_millis))
 
-    def _snapshot_if_interval_over(self, now: int) -> Iterator[Any]:
-        interval = self._settings.snapshot_interval
-        if interval is not None and now // interval > self._progress.latest // interval:
-            yield from self._snapshot()
+    def _snapshot_if_interval_over(self, now_millis: int) -> None:
+        interval = self._settings.snapshot_interval_millis
+        if interval and now_millis // interval > self._progress.latest_millis // interval:
+            self._snapshot()
 
-    def _snapshot(self) -> Iterator[Any]:
-        """Never two at one `seq`."""
+    def _snapshot(self) -> None:
+        """Emits a snapshot, unless there has been one at this `seq`."""
         if self._stream.seq > self._progress.snapshot_seq:
             self._progress.snapshot_seq = self._stream.seq
-            yield self._stamp(SNAPSHOTS, self._stream.snapshot())
+            self._output.add(SNAPSHOTS, [self._stream.snapshot()])
 
-    def _members(self) -> Iterator[Any]:
+    def _rank_members(self) -> None:
+        """Emits the ranked members, unless that was done at this `seq`."""
         if self._stream.seq > self._progress.ranked_seq:
             self._progress.ranked_seq = self._stream.seq
-            yield from (self._stamp(MEMBERS, member) for member in self._stream.ranking())
+            if members := self._stream.ranking():
+                self._output.add(MEMBERS, members)
 
 
-def _rounded_up(micros: int) -> int:
-    """The millisecond of the timer that waits for an expiry."""
-    return NEVER if micros == FOREVER else -(-micros // 1000)
+def _delta_millis(deltas: DeltaColumns, first_seq: int, event_millis: Integers) -> list[int]:
+    """Returns the timestamp of each delta: that of its event, or that of its expiry's timer.
+
+    Args:
+        event_millis: the times of the events that were taken, from `first_seq` on.
+    """
+    millis, millis_of_event = [], event_millis.item
+    for seq, micros, is_expiry in zip(
+        deltas.seqs, deltas.event_micros, deltas.is_expiry, strict=True
+    ):
+        if is_expiry:
+            first_seq += 1  # An expiry takes a seq, but is not among the events.
+            millis.append(_timer_millis(micros))
+        else:
+            millis.append(millis_of_event(seq - first_seq))
+    return millis
+
+
+def _timer_millis(expiry_micros: int) -> int:
+    """Returns the millisecond of the timer that waits for an expiry, by rounding up."""
+    return NEVER if expiry_micros == FOREVER else -(-expiry_micros // 1000)

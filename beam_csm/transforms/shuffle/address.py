@@ -1,4 +1,4 @@
-"""The key of a shuffle: a key, or a group of keys, and a window, as text."""
+"""The address by which events are shuffled: a key or a key group, and a window."""
 
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -12,22 +12,24 @@ Addressed: TypeAlias = tuple[str, bytes]
 
 
 class Address(NamedTuple):
-    """Names the window too, so that a selection can keep its state outside of it.
+    """It names the window too, so that a selection can keep its state in the global window.
 
     Attributes:
-        end: the window's last millisecond.
+        key: the key, the number of its group as text, or None if the selection has no keys.
+        window: the window's name, or None for the global window.
+        end_millis: the window's last millisecond.
     """
 
     key: str | None
     window: str | None
-    end: int
+    end_millis: int
 
     @property
-    def last_micro(self) -> int:
-        return self.end * 1000 + 999
+    def last_micros(self) -> int:
+        return self.end_millis * 1000 + 999
 
     def to_text(self) -> str:
-        """Part of the state format."""
+        """Returns the key of the shuffle, which is part of the state format."""
         return orjson.dumps(tuple(self)).decode()
 
     @classmethod

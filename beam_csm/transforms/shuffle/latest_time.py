@@ -1,4 +1,4 @@
-"""Where the clock of a bounded input stops: at its latest time, over all keys."""
+"""Finds the latest time in a bounded input, over all keys. Members age up to that time."""
 
 import logging
 from collections.abc import Iterable
@@ -14,16 +14,17 @@ from beam_csm.transforms import metrics
 
 TAG = "times"
 Times: TypeAlias = tuple[int, list[int]]
-"""A number of events, and the latest few of their times."""
+"""A number of events, and the latest few of their times in microseconds."""
 
-_MOST_STRAYS, _EVENTS_PER_STRAY = 100, 100
+# Up to this many events, and one in this many, are suspected of a wrong date if they lie far ahead.
+_MOST_OUTLIERS, _EVENTS_PER_OUTLIER = 100, 100
 _LOGGER = logging.getLogger(__name__)
 
 
 def latest(times: Any) -> Times:
     times = np.asarray(times, np.int64)
     times = times[times != NO_TIME]
-    return len(times), np.sort(times)[-_MOST_STRAYS - 1 :].tolist()
+    return len(times), np.sort(times)[-_MOST_OUTLIERS - 1 :].tolist()
 
 
 def _merged(parts: Iterable[Times]) -> Times:
@@ -32,9 +33,9 @@ def _merged(parts: Iterable[Times]) -> Times:
 
 
 def _stop(summary: Times, rules: Rules) -> int | None:
-    """Warns if a few events lie so far ahead that nothing is left of all the others."""
+    """Returns the latest time. Warns if a few events lie so far ahead that all others age out."""
     count, times = summary
-    suspects = times[-1 - max(1, count // _EVENTS_PER_STRAY) :]
+    suspects = times[-1 - max(1, count // _EVENTS_PER_OUTLIER) :]
     if gaps := np.flatnonzero(np.diff(suspects) > rules.lifetime).tolist():
         before, after = map(format_time, suspects[gaps[0] : gaps[0] + 2])
         metrics.LEAPS.inc()
@@ -47,7 +48,7 @@ def _stop(summary: Times, rules: Rules) -> int | None:
 
 
 class LatestTime(beam.PTransform):  # type: ignore[type-arg]
-    """`Times` in; one element out, in the global window."""
+    """Takes `Times`, and gives the latest microsecond or None, in the global window."""
 
     def __init__(self, rules: Rules) -> None:
         super().__init__()

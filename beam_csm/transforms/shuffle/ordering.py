@@ -1,6 +1,7 @@
 """The one order in which events are taken, whatever order Beam delivers them in.
 
-By clock, time, rank and position; then by id, features and kept fields, which makes it total.
+Events are sorted by millisecond, time, rank of their source and position in it. Ties are broken by
+id, features and kept fields, which makes the order total.
 """
 
 import bisect
@@ -10,18 +11,19 @@ from typing import Any
 import numpy as np
 
 from beam_csm.events.columns import Integers, row_bytes
-from beam_csm.transforms.shuffle.parcels import CLOCK, POSITION, RANK, Parcel, Sealed
+from beam_csm.transforms.shuffle.parcels import MILLIS, POSITION, RANK, Parcel, Sealed
 
 SLICE_BYTES = 2**20
+"""A merge decodes about this many bytes of parcels at a time."""
 SHARED_SLICE_BYTES = 2**24
-"""Where many keys share a slice, each should still get enough of it to pay for its turn."""
+"""A key group gets larger slices, since each key in a slice costs a call of the engine."""
 
 _LOW_BITS = 62
 _TEXT_RANK = 2**62
 
 
 def id_places(values: Sequence[Any]) -> tuple[list[int], list[int]]:
-    """A rank and a position that put integer ids in numerical order, ahead of all other ids."""
+    """Returns ranks and positions that put integer ids in numerical order, ahead of other ids."""
     ranks, positions = [_TEXT_RANK] * len(values), [0] * len(values)
     if set(map(type, values)) <= {str, type(None)}:
         return ranks, positions
@@ -39,9 +41,9 @@ def _is_whole(value: Any) -> bool:
 
 
 def sorted_rows(parcel: Parcel, groups: Integers | None = None) -> Integers:
-    """The parcel's rows in order, within ascending `groups` if given."""
+    """Returns the parcel's row numbers in order. With `groups`, it sorts by those first."""
     arrivals, places = parcel.arrivals, parcel.places
-    columns = [places[POSITION], places[RANK], arrivals.times, places[CLOCK]]
+    columns = [places[POSITION], places[RANK], arrivals.times, places[MILLIS]]
     if groups is not None:
         columns.append(groups)
     rows = np.lexsort(columns)
@@ -67,13 +69,14 @@ def _break_ties(parcel: Parcel, rows: list[int]) -> list[int]:
 def merge(parcels: list[Sealed], shared: bool = False) -> Iterator[Parcel]:
     """Yields the events of sorted parcels in order, a slice at a time, and empties the list.
 
-    A parcel is decoded only when the merge reaches its first event.
+    A parcel is decoded only when the merge reaches its first event. `shared` says that the parcels
+    are those of a key group.
     """
     parcels.sort(reverse=True)
     carried: list[Parcel] = []
     slice_bytes = SHARED_SLICE_BYTES if shared else SLICE_BYTES
     while parcels:
-        # Taking in as many as are carried keeps the total work near that of one sort.
+        # Decoding as many events as were carried over keeps the total cost near that of one sort.
         events_due, bytes_due = sum(map(len, carried)), slice_bytes
         parts = carried
         while parcels and (events_due > 0 or bytes_due > 0):

@@ -1,10 +1,11 @@
-"""The last stateless stage: batches of features in, sealed parcels by key or group out."""
+"""The last stateless step, which packs batches of features into parcels by key or key group."""
 
 import itertools
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -21,24 +22,30 @@ from beam_csm.events.columns import Features, Integers
 from beam_csm.events.extraction import fields
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.extraction.times import NO_TIME
+from beam_csm.events.intake import Admitted, Intake
 from beam_csm.objectives.base import as_rows
 from beam_csm.oracles.batching import FeatureBatch
 from beam_csm.transforms import metrics, outputs, windows
 from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.shuffle import latest_time, ordering
-from beam_csm.transforms.shuffle.parcels import CLOCK, LINE, NO_LINE, POSITION, RANK, Parcel, named
+from beam_csm.transforms.shuffle.parcels import LINE, MILLIS, NO_LINE, POSITION, RANK, Parcel, named
 from beam_csm.transforms.windows import FURTHEST_REAL_MICROS
 
 PARCEL_BYTES = 2**19
 MOST_HELD_BYTES = 2**25
 
 _EVENT_OVERHEAD_BYTES = 256
-_DAY = 86_400
+_DAY_SECONDS = 86_400
 _LOGGER = logging.getLogger(__name__)
 
 
 class _Held:
-    """One window's events, waiting for more of their keys."""
+    """The events of one window that a bundle has had so far.
+
+    Attributes:
+        key_numbers: a number for each key, in the order in which the keys came.
+        parts: the events of each batch, with the number of each one's key and its size in bytes.
+    """
 
     def __init__(self, timestamp: Timestamp) -> None:
         self.timestamp = timestamp
@@ -47,15 +54,16 @@ class _Held:
 
 
 class PackFn(beam.DoFn):
-    """Labels events, rejects the faulty, and emits the rest as (key or group, sealed parcel).
+    """Rejects faulty events, and emits the rest as pairs of a key or group and a sealed parcel.
 
     A bundle's batches are pooled first, so that parcels stay large when there are many keys.
     All events of a parcel have the same windows, so `WindowInto` can follow.
     """
 
     def __init__(self, labels: Labels, settings: Settings, no_features: Features = ()) -> None:
-        """`no_features` are the oracle's columns for no events, from which a delete's are made."""
-        self._labels, self._settings, self._no_features = labels, settings, no_features
+        """`no_features` are the oracle's columns for zero events, to make a delete's from."""
+        self._intake = Intake(labels, settings.rules, settings.key)
+        self._settings, self._no_features = settings, no_features
         self._warned = False
 
     def start_bundle(self) -> None:
@@ -68,30 +76,23 @@ class PackFn(beam.DoFn):
         timestamp: Any = beam.DoFn.TimestampParam,
         window: Any = beam.DoFn.WindowParam,
     ) -> Iterator[Any]:
-        batch, problems = element.batch, Problems()
+        batch = element.batch
         yield from map(outputs.rejection, batch.rejected)
         if not batch.events:
             return
         features = element.features or columns.spread(self._no_features, as_rows(()), 1)
-        arrivals = self._labels.attach(batch, features, problems)
-        arrivals.times[np.abs(arrivals.times) > FURTHEST_REAL_MICROS] = NO_TIME
-        keys = self._keys(batch, problems)
-        now = self._moments(batch, arrivals.times, timestamp, problems)
-        rules = self._settings.rules
-        arrivals = rules.attach(batch.events, arrivals, now, problems, element.problems)
-        places = self._places(batch, now // 1000)
-        if isinstance(window, IntervalWindow) and self._settings.window is None:
-            self._confine(places[CLOCK], window)
-        parcel = Parcel(arrivals, places, named(len(arrivals), [batch.source]))
-        if problems:
-            for index in sorted(problems):
-                yield outputs.rejection(batch.reject(index, problems[index]))
-            good = np.delete(np.arange(len(parcel)), list(problems))
-            parcel, keys = parcel.take(good), [keys[index] for index in good.tolist()]
-        if keys and self._settings.seeks_latest_time:
-            yield TaggedOutput(latest_time.TAG, latest_time.latest(parcel.arrivals.times))
-        if keys:
-            self._hold(parcel, keys, timestamp, window)
+        clock = partial(self._effective_micros, batch, timestamp)
+        admitted = self._intake.admit(batch, features, element.problems, clock)
+        for index, reason in sorted(admitted.problems.items()):
+            yield outputs.rejection(batch.reject(index, reason))
+        if count := len(admitted.arrivals):
+            places = self._places(batch, admitted)
+            if isinstance(window, IntervalWindow) and self._settings.window is None:
+                self._confine(places[MILLIS], window)
+            if self._settings.seeks_latest_time:
+                yield TaggedOutput(latest_time.TAG, latest_time.latest(admitted.arrivals.times))
+            parcel = Parcel(admitted.arrivals, places, named(count, [batch.source]))
+            self._hold(parcel, admitted.keys, timestamp, window)
         if self._held_bytes >= MOST_HELD_BYTES:
             yield from self.finish_bundle()
 
@@ -100,62 +101,68 @@ class PackFn(beam.DoFn):
         self.start_bundle()
         for window, held in all_held.items():
             for key, parcel in self._parcels(held):
-                timestamp = self._timestamp(int(parcel.clocks.min()), held.timestamp)
-                yield WindowedValue((key, parcel.seal()), timestamp, (window,))
+                timestamp = self._timestamp(int(parcel.millis.min()), held.timestamp)
+                yield WindowedValue(
+                    (key, parcel.seal(not self._settings.bounded)), timestamp, (window,)
+                )
 
-    def _timestamp(self, earliest: int, given: Timestamp) -> Timestamp:
-        """No later than any of a parcel's deltas, and in the windows that it is to have."""
+    def _timestamp(self, earliest_millis: int, given: Timestamp) -> Timestamp:
+        """A parcel's timestamp is no later than any of its deltas, and lies in its windows."""
         if self._settings.timed_window is not None or not self._settings.bounded:
-            return windows.at(earliest)
-        return min(given, windows.at(earliest)) if windows.is_real(earliest) else given
+            return windows.at(earliest_millis)
+        return (
+            min(given, windows.at(earliest_millis)) if windows.is_real(earliest_millis) else given
+        )
 
-    def _keys(self, batch: EventBatch, problems: Problems) -> list[str]:
-        key = self._settings.key
-        if key is None:
-            return [""] * len(batch.events)
-        return fields.texts(fields.read(batch.events, key, problems), key, problems)
-
-    def _places(self, batch: EventBatch, clocks: Integers) -> Integers:
-        places = np.empty((4, len(clocks)), np.int64)
-        places[CLOCK] = clocks
+    def _places(self, batch: EventBatch, admitted: Admitted) -> Integers:
+        """Returns `Parcel.places` for the admitted events of a batch."""
+        places = np.empty((4, len(batch.events)), np.int64)
         if batch.positions is None:
-            ids = fields.read(batch.events, self._labels.id or "id", {}, required=False)
+            ids = fields.read(batch.events, self._intake.labels.id or "id", {}, required=False)
             places[RANK], places[POSITION] = ordering.id_places(ids)
         else:
-            places[RANK], places[POSITION] = batch.rank, batch.positions
-        lines = batch.positions if batch.lines is None else batch.lines
-        places[LINE] = NO_LINE if lines is None else lines
+            places[RANK], places[POSITION] = batch.rank, _as_array(batch.positions)
+        if batch.lines is not None:
+            places[LINE] = _as_array(batch.lines)
+        else:
+            places[LINE] = NO_LINE if batch.positions is None else places[POSITION]
+        if admitted.problems:
+            places = places[:, admitted.indexes]
+        places[MILLIS] = admitted.effective_micros // 1000
         return places
 
-    def _moments(
-        self, batch: EventBatch, times: Integers, timestamp: Timestamp, problems: Problems
+    def _effective_micros(
+        self, batch: EventBatch, timestamp: Timestamp, times: Integers, problems: Problems
     ) -> Integers:
-        """The microsecond at which each event takes effect."""
+        """Returns the time at which each event takes effect, given the events' own `times`."""
+        times[np.abs(times) > FURTHEST_REAL_MICROS] = NO_TIME
         if self._settings.bounded:
             if self._settings.timed_window is not None:
                 for index in np.flatnonzero(times == NO_TIME).tolist():
                     problems.setdefault(index, "it has no time, so no window: name a time field")
             return times
-        # The watermark speaks of element timestamps and of nothing else.
-        stamps = [timestamp.micros] * len(times) if batch.timestamps is None else batch.timestamps
-        now = np.array(stamps, np.int64)
-        self._note_skew(int(np.count_nonzero((times != NO_TIME) & (times // 1000 != now // 1000))))
+        # On a stream it has to be the element's timestamp, since the watermark refers to that.
+        given = [timestamp.micros] * len(times) if batch.timestamps is None else batch.timestamps
+        micros = np.array(given, np.int64)
+        self._note_skew(
+            int(np.count_nonzero((times != NO_TIME) & (times // 1000 != micros // 1000)))
+        )
         if self._settings.rules.timed:
-            self._check_stamps(now, problems)
-        return now
+            self._check_timestamps(micros, problems)
+        return micros
 
-    def _check_stamps(self, now: Integers, problems: Problems) -> None:
-        for index in np.flatnonzero(np.abs(now) > FURTHEST_REAL_MICROS).tolist():
+    def _check_timestamps(self, micros: Integers, problems: Problems) -> None:
+        for index in np.flatnonzero(np.abs(micros) > FURTHEST_REAL_MICROS).tolist():
             problems.setdefault(index, "it has no timestamp, so no age: set one at the source")
         # With no watermark to wait for, one such event would stop its key for good.
         if not self._settings.sorts:
-            for index in np.flatnonzero(now > (time.time() + _DAY) * 1e6).tolist():
+            for index in np.flatnonzero(micros > (time.time() + _DAY_SECONDS) * 1e6).tolist():
                 problems.setdefault(index, "its timestamp lies more than a day in the future")
 
-    def _confine(self, clocks: Integers, window: IntervalWindow) -> None:
-        """A batch that was put in a window whole can hold events from outside it."""
+    def _confine(self, millis: Integers, window: IntervalWindow) -> None:
+        """Clips times to the window, since a batch is put in a window whole, whatever it holds."""
         if not self._settings.bounded:
-            clocks.clip(window.start.micros // 1000, windows.name_and_end(window)[1], out=clocks)
+            millis.clip(window.start.micros // 1000, windows.name_and_end(window)[1], out=millis)
 
     def _note_skew(self, count: int) -> None:
         if count:
@@ -167,15 +174,21 @@ class PackFn(beam.DoFn):
                 "Order and windows follow the timestamps: set them from the field at the source."
             )
 
-    def _hold(self, parcel: Parcel, keys: list[str], timestamp: Timestamp, window: Any) -> None:
+    def _hold(
+        self, parcel: Parcel, keys: list[str] | None, timestamp: Timestamp, window: Any
+    ) -> None:
         held = self._held.setdefault(window, _Held(timestamp))
         held.timestamp = min(held.timestamp, timestamp)
-        numbers = np.fromiter(map(held.key_numbers.__getitem__, keys), np.int64, len(keys))
+        if keys is None:
+            numbers = np.full(len(parcel), held.key_numbers[""])
+        else:
+            numbers = np.fromiter(map(held.key_numbers.__getitem__, keys), np.int64, len(keys))
         sizes = parcel.arrivals.sizes() + _EVENT_OVERHEAD_BYTES
         held.parts.append((parcel, numbers, sizes))
         self._held_bytes += int(sizes.sum())
 
     def _parcels(self, held: _Held) -> Iterator[tuple[str, Parcel]]:
+        """Sorts the held events by key or group, and cuts them into parcels."""
         pool = Parcel.concat([part[0] for part in held.parts])
         numbers, sizes = (np.concatenate([part[at] for part in held.parts]) for at in (1, 2))
         held.parts.clear()
@@ -189,18 +202,29 @@ class PackFn(beam.DoFn):
         else:
             rows = np.argsort(numbers, kind="stable")
         pool, numbers = pool.take(rows), numbers[rows]
-        dividers = [numbers, sizes[rows].cumsum() // PARCEL_BYTES, *self._spans(pool.clocks)]
+        dividers = [
+            numbers,
+            sizes[rows].cumsum() // PARCEL_BYTES,
+            *self._time_dividers(pool.millis),
+        ]
         cuts = np.flatnonzero(np.diff(dividers).any(axis=0)) + 1
         for start, stop in itertools.pairwise([0, *cuts.tolist(), len(pool)]):
             yield keys[numbers[start]], pool.between(start, stop)
 
-    def _spans(self, clocks: Integers) -> Iterator[Integers]:
-        """Numbers that must not change within a parcel."""
+    def _time_dividers(self, millis: Integers) -> Iterator[Integers]:
+        """Yields arrays with a number for each event. A parcel ends where one of them changes."""
         settings = self._settings
         if settings.timed_window is not None:
-            yield windows.cells(settings.timed_window, clocks)
+            yield windows.window_set_numbers(settings.timed_window, millis)
         if not settings.bounded:
-            # A parcel holds the watermark within its second, until its last event's timer fires.
-            yield clocks // 1000
-            if settings.sorts and settings.snapshot_interval is not None:
-                yield clocks // settings.snapshot_interval
+            # A parcel waits for its last event's timer, so it may span no more than a second.
+            yield millis // 1000
+            if settings.sorts and settings.snapshot_interval_millis is not None:
+                yield millis // settings.snapshot_interval_millis
+
+
+def _as_array(numbers: Sequence[int]) -> Any:
+    """numpy would read a range one number at a time."""
+    if isinstance(numbers, range):
+        return np.arange(numbers.start, numbers.stop, numbers.step)
+    return numbers

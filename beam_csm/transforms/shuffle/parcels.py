@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgpack
 import numpy as np
+import pyarrow
 from numpy.typing import NDArray
 
 from beam_csm.engine.storage.validation import check_types
@@ -20,15 +21,16 @@ from beam_csm.records import Rejected
 from beam_csm.transforms.shuffle.address import Address
 
 FORMAT = Format("parcel of buffered events", b"CSMp", 2)
-CLOCK, RANK, POSITION, LINE = range(4)
+MILLIS, RANK, POSITION, LINE = range(4)
 NO_LINE = -1
 
 SortKey: TypeAlias = tuple[int, int, int, int, str]
-"""Clock, time, rank, position and id."""
+"""An event's millisecond, time in microseconds, rank, position and id."""
 Names: TypeAlias = NDArray[np.object_]
-"""One for each event. Equal names are mostly one object, which is quick to move and to number."""
+"""A file name or key for each event. Equal names mostly share one object, which saves time."""
 
 _COMPRESS_FROM_BYTES = 512
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 @dataclass(slots=True)
@@ -36,8 +38,8 @@ class Parcel:
     """Arrivals, with where each belongs in the order and where it came from.
 
     Attributes:
-        places: four rows, a column an event. CLOCK is the millisecond that the watermark is
-            compared with. RANK and POSITION break ties in time. LINE is for messages.
+        places: a matrix with a column for each event. Row MILLIS is the time that the watermark
+            is compared with. RANK and POSITION break ties in time, and LINE is for error messages.
         files: each event's source.
         keys: each event's key, if the parcel is for a group of keys.
     """
@@ -51,12 +53,13 @@ class Parcel:
         return len(self.files)
 
     @property
-    def clocks(self) -> Integers:
-        return self.places[CLOCK]  # type: ignore[no-any-return]
+    def millis(self) -> Integers:
+        """The time of each event, as the watermark is compared with it."""
+        return self.places[MILLIS]  # type: ignore[no-any-return]
 
     def sort_key(self, row: int) -> SortKey:
-        clock, rank, position, _ = self.places[:, row].tolist()
-        return clock, int(self.arrivals.times[row]), rank, position, self.arrivals.ids[row]
+        millis, rank, position, _ = self.places[:, row].tolist()
+        return millis, int(self.arrivals.times[row]), rank, position, self.arrivals.ids[row]
 
     def between(self, start: int, stop: int) -> "Parcel":
         if start == 0 and stop >= len(self):
@@ -85,7 +88,7 @@ class Parcel:
         )
 
     def by_key(self, only_key: str | None) -> Iterator[tuple[str | None, "Parcel"]]:
-        """Each key's events, in the order that they have here. A parcel without keys has one."""
+        """Yields each key with its events, in their order. Without `keys`, all have `only_key`."""
         names, numbers = ([only_key], None) if self.keys is None else _numbered(self.keys)
         if numbers is None:
             yield names[0], self
@@ -114,7 +117,13 @@ class Parcel:
         line = int(self.places[LINE, row])
         return Rejected(record, reason, self.files[row], None if line == NO_LINE else line)
 
-    def seal(self) -> bytes:
+    def seal(self, is_stored: bool = True) -> bytes:
+        """Returns the parcel as bytes.
+
+        Args:
+            is_stored: whether it may wait in a stream's state, whose format has zlib. A parcel that
+                only crosses a shuffle has Zstandard, which is several times as quick.
+        """
         # Neighbours differ little, so differences compress well. Overflow wraps, and wraps back.
         steps = self.places.astype("<i8")
         steps[:, 1:] -= self.places[:, :-1]
@@ -122,43 +131,55 @@ class Parcel:
         body = msgpack.packb([self.arrivals.to_wire(), steps.tobytes(), *labels])
         raw_size = len(body)
         if compressed := raw_size >= _COMPRESS_FROM_BYTES:
-            body = zlib.compress(body, 1)
-        last_clock = int(self.places[CLOCK, -1])
-        return FORMAT.seal([self.sort_key(0), last_clock, len(self), raw_size, compressed, body])
+            body = zlib.compress(body, 1) if is_stored else _zstd().compress(body, asbytes=True)
+        last_millis = int(self.places[MILLIS, -1])
+        return FORMAT.seal([self.sort_key(0), last_millis, len(self), raw_size, compressed, body])
 
 
 class Sealed(NamedTuple):
-    """A parcel's bytes, and what can be known without decoding its events."""
+    """A parcel as bytes, with the summary that can be read without decoding its events.
+
+    Attributes:
+        first: the sort key of its first event, by which sealed parcels themselves sort.
+        size: the number of its events.
+        raw_size: the number of its bytes before compression.
+    """
 
     first: SortKey
-    last_clock: int
+    last_millis: int
     size: int
     raw_size: int
     data: bytes
 
     @classmethod
     def of(cls, data: bytes) -> Self:
-        with FORMAT.opened(data) as (first, last_clock, size, raw_size, _, _):
-            check_types([*first, last_clock, size, raw_size], *[int] * 4, str, *[int] * 3)
-            return cls(tuple(first), last_clock, size, raw_size, data)
+        with FORMAT.opened(data) as (first, last_millis, size, raw_size, _, _):
+            check_types([*first, last_millis, size, raw_size], *[int] * 4, str, *[int] * 3)
+            return cls(tuple(first), last_millis, size, raw_size, data)
 
     @property
-    def first_clock(self) -> int:
+    def first_millis(self) -> int:
         return self.first[0]
 
     def open(self) -> Parcel:
         with FORMAT.opened(self.data) as (*_, compressed, body):
-            if compressed:
+            if compressed and body.startswith(_ZSTD_MAGIC):
+                body = _zstd().decompress(body, self.raw_size, asbytes=True)
+            elif compressed:
                 body = zlib.decompressobj().decompress(body, max(self.raw_size, 1))
             parcel = _from_wire(*msgpack.unpackb(body))
-            ends = parcel.sort_key(0), parcel.clocks.item(-1), len(parcel)
-            if ends != (self.first, self.last_clock, self.size):
+            ends = parcel.sort_key(0), parcel.millis.item(-1), len(parcel)
+            if ends != (self.first, self.last_millis, self.size):
                 raise ValueError("its summary does not match its events")
             return parcel
 
 
+def _zstd() -> Any:
+    return pyarrow.Codec("zstd", compression_level=1)
+
+
 def named(count: int, names: Sequence[str | None], numbers: Any = None) -> Names:
-    """Undoes `_numbered`."""
+    """Returns the name of each of `count` events, from what `_numbered` gives."""
     if not set(map(type, names)) <= {str, type(None)}:
         raise ValueError("a source or key is not text")
     distinct = np.array(names, np.object_)
@@ -169,7 +190,7 @@ def named(count: int, names: Sequence[str | None], numbers: Any = None) -> Names
 
 
 def _numbered(names: Names) -> tuple[list[str | None], list[int] | None]:
-    """The distinct names, and each event's place among them unless there is only one."""
+    """Returns the distinct names, and each event's index among them unless there is only one."""
     labels = names.tolist()
     if labels[0] == labels[-1] and labels.count(labels[0]) == len(labels):
         return labels[:1], None

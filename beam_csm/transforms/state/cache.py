@@ -1,4 +1,4 @@
-"""What a worker keeps between firings, so as not to rebuild it from state.
+"""Keeps live objects in a worker between calls of a DoFn, so as not to rebuild them from state.
 
 Every save draws a random token, and the live object is cached under that token. After a rollback
 the state holds an older token, which finds nothing. A counter would not do: two attempts can reach
@@ -12,7 +12,7 @@ from typing import Generic, Protocol, TypeVar
 
 from beam_csm.transforms.state.locks import PollingLock
 
-# Not `os.urandom`, which hands the GIL to another thread; and not the generator that users seed.
+# `os.urandom` would hand the GIL to another thread, and users may seed the global generator.
 _RANDOM = random.Random()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_RANDOM.seed)
@@ -31,9 +31,9 @@ _Item = TypeVar("_Item", bound=_Sized)
 
 
 class Cache(Generic[_Item]):
-    """Drops the least recently used. The newest always stays, however large it is.
+    """Drops the least recently used item. The newest always stays, however large it is.
 
-    One serves the whole process, since a worker can hold hundreds of copies of a DoFn.
+    One cache serves the whole process, since a worker can hold hundreds of copies of a DoFn.
     """
 
     def __init__(self, most_items: int, most_bytes: int) -> None:
@@ -53,7 +53,7 @@ class Cache(Generic[_Item]):
             return item
 
     def put(self, token: bytes, item: _Item) -> bool:
-        """Returns whether others had to go."""
+        """Adds an item, and returns whether others were dropped to make room for it."""
         size = item.footprint
         with self._lock:
             self._bytes += size - self._entries.pop(token, (None, 0))[1]

@@ -1,4 +1,4 @@
-"""The state of one key and window, wherever it is stored."""
+"""The state of one key and window, in a form that does not depend on where it is stored."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -13,40 +13,42 @@ from beam_csm.events.wire import Format
 from beam_csm.objectives.base import Objective
 from beam_csm.transforms import metrics
 from beam_csm.transforms.shuffle.address import Address
-from beam_csm.transforms.state.buffer import CAPACITIES, NEVER
 from beam_csm.transforms.state.cache import Cache, new_token
+from beam_csm.transforms.windows import MIN_TIME, NEVER
 
 FORMAT = Format("progress of a selection", b"CSMg", 2)
-MIN_TIME = -NEVER
+BUFFER_BAGS = 4
+"""The number of bags in which a stream's events wait. See `streaming.buffer`."""
 STREAMS = Cache[Stream](most_items=20_000, most_bytes=256 * 2**20)
 
 
 @dataclass(slots=True)
 class Progress:
-    """How far a key, or a group of keys, has come in a window. Times are in milliseconds.
+    """How far a key, or a group of keys, has come in a window.
 
     Attributes:
-        frontier: the watermark is known to have come this far; `NEVER` after the window's end.
-        latest: when the last event was taken: its clock, or the frontier if that was later.
+        frontier_millis: the watermark is known to have come this far. It is `NEVER` once the
+            window has ended.
+        latest_millis: the time of the last event taken, or the frontier then if that was later.
         snapshot_seq: the `seq` of the last snapshot.
         ranked_seq: the `seq` at which the members were last put out.
         stream: the head of the saved stream.
-        token: names the saved stream or log in a worker's cache; empty before the first save.
-        earliest: the first clock in each bag of the buffer.
+        token: names the saved stream or log in a worker's cache. It is empty until a save.
+        earliest_millis: the time of the first event in each bag of the buffer.
         sample: the features drawn from this selection's events, if the oracle needs some.
         drained: the watermark went to the end of time before the window could end.
         resumed: the selection began in another job.
         records: the number of records in a group's log.
     """
 
-    frontier: int = MIN_TIME
-    latest: int = MIN_TIME
+    frontier_millis: int = MIN_TIME
+    latest_millis: int = MIN_TIME
     snapshot_seq: int = 0
     ranked_seq: int = 0
     stream: bytes = b""
     token: bytes = b""
-    earliest: list[int] = field(default_factory=lambda: [NEVER] * len(CAPACITIES))
-    # Version 1 has none of these.
+    earliest_millis: list[int] = field(default_factory=lambda: [NEVER] * BUFFER_BAGS)
+    # Version 1 of the format has none of the fields below.
     sample: list[Any] | None = None
     drained: bool = False
     resumed: bool = False
@@ -54,7 +56,7 @@ class Progress:
 
     @property
     def closed(self) -> bool:
-        return self.frontier == NEVER
+        return self.frontier_millis == NEVER
 
     def to_bytes(self) -> bytes:
         return FORMAT.seal(_FIELDS(self))
@@ -67,7 +69,7 @@ class Progress:
             progress = cls(*content)
             check_numbers(content[:4])
             check_types(_FIELDS(progress)[:8], int, int, int, int, bytes, bytes, list, list | None)
-            check_types(progress.earliest, *[int] * len(CAPACITIES))
+            check_types(progress.earliest_millis, *[int] * BUFFER_BAGS)
             return progress
 
 
@@ -75,7 +77,9 @@ _FIELDS = attrgetter(*Progress.__slots__)
 
 
 class KeyState:
-    """For the length of one turn. The history is read only if the worker's cache lacks the stream.
+    """Loads a key's `Stream` and saves it again, within one call of a DoFn.
+
+    The history is read only if the worker's cache lacks the stream.
 
     Attributes:
         is_resuming: the state comes from another job, and is stored nowhere in this one.
@@ -90,12 +94,12 @@ class KeyState:
         self.added: list[bytes] = []
         self.replaces = False
         self._was_closed = progress.closed
-        self._loaded: tuple[int, int] | None = None
+        self._loaded_revision: tuple[int, int] | None = None
 
     def load(
         self, owner: bytes, options: Options, objective: Callable[[], Objective], address: Address
     ) -> Stream:
-        """`owner` keeps apart the cached streams of transforms with different options."""
+        """Returns a new, cached or restored stream. `owner` keeps transforms apart in the cache."""
         kind = stream_class(options)
         if not self.progress.token:
             return kind(options, objective(), address.key, address.window)
@@ -103,15 +107,16 @@ class KeyState:
         if stream is None:
             metrics.RESTORES.inc()
             stream = kind.load(options, objective(), self.progress.stream, self._history())
-        self._loaded = stream.revision
+        self._loaded_revision = stream.revision
         return stream
 
     def save(self, owner: bytes, stream: Stream) -> None:
+        """Updates `progress`, `added` and `replaces`, which the caller then stores."""
         progress = self.progress
-        if self.is_resuming or stream.revision != self._loaded:
+        if self.is_resuming or stream.revision != self._loaded_revision:
             saved = stream.save_whole() if self.is_resuming else stream.save()
             progress.stream, self.added, replaces = saved
             self.replaces, progress.token = replaces and bool(progress.token), new_token()
-        # A window that has just ended is seldom needed again, until a late event says so.
+        # A window that has just ended is seldom needed again, so only a late event caches it.
         if self._was_closed or not progress.closed:
             STREAMS.put(owner + progress.token, stream)

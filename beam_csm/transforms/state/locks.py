@@ -7,9 +7,10 @@ _PAUSE_SECONDS = 0.001
 
 
 class PollingLock:
-    """A thread that waits on a plain lock gets it before it gets the GIL, and so stops the next.
+    """Sleeps and tries again where a plain lock would wait in a queue.
 
-    From then on they take turns at every use, at half the speed.
+    A thread that waits for a plain lock is given it before it has the GIL, and so blocks the thread
+    that is running. From then on the threads switch at every use, and run at half the speed.
     """
 
     def __init__(self) -> None:

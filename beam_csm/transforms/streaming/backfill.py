@@ -19,7 +19,7 @@ from beam_csm.transforms import schemas, windows
 from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.shuffle.address import Addressed
 from beam_csm.transforms.shuffle.parcels import Sealed
-from beam_csm.transforms.state import saving
+from beam_csm.transforms.state import census, resuming
 from beam_csm.transforms.state.saving import MANIFEST, Manifest
 from beam_csm.transforms.streaming import window_expiry
 
@@ -29,17 +29,13 @@ _Sharded = tuple[int, Addressed]
 def with_state(
     parcels: Any, state: Any, layout: Mapping[str, str], settings: Settings
 ) -> tuple[Any, list[Any]]:
-    """The parcels and the saved selections, in the global window; and the rejected records."""
+    """Returns the parcels with the saved selections, in the global window, and rejected records."""
     parcels |= "Unwindow" >> beam.WindowInto(GlobalWindows())
     state |= "Resume" >> beam.WindowInto(parcels.windowing)
-    saved = state | "AddressResumed" >> beam.FlatMap(saving.addressed, settings)
-    nothing = state.pipeline | "NoState" >> beam.Create([(0, [])], reshuffle=False)
-    shards = 0 if settings.lateness is None else window_expiry.SHARDS
+    saved = state | "AddressResumed" >> beam.FlatMap(resuming.addressed, settings)
+    shards = 0 if settings.lateness_millis is None else window_expiry.SHARDS
     manifests = (
-        (nothing, state | "CountResumed" >> beam.Map(saving.counted))
-        | "Counts" >> beam.Flatten()
-        | "OneKey" >> beam.WithKeys("").with_output_types(tuple[str, Any])
-        | "Census" >> beam.GroupByKey()
+        census.gather(state)
         | "CheckResumed" >> beam.FlatMap(_check, layout, shards).with_output_types(_Sharded)
         | "Checked" >> beam.WindowInto(parcels.windowing)
     )
@@ -49,39 +45,43 @@ def with_state(
     sharded = parcels | "ShardUnfinished" >> beam.Map(window_expiry.sharded)
     both = (sharded, manifests) | "WithManifest" >> beam.Flatten()
     step = beam.ParDo(_UnfinishedFn())  # type: ignore[no-untyped-call]
-    parcels, over = schemas.typed_outputs(
+    parcels, rejected = schemas.typed_outputs(
         both, "Unfinished", step, open=Addressed, rejected=Rejected
     )
-    return (parcels, saved) | "WithResumed" >> beam.Flatten(), [over]
+    return (parcels, saved) | "WithResumed" >> beam.Flatten(), [rejected]
 
 
-def _check(counts: tuple[str, Any], layout: dict[str, str], shards: int) -> Iterator[_Sharded]:
-    manifest = MANIFEST.seal(saving.checked(saving.added_up(counts[1]), layout))
+def _check(counts: census.Gathered, layout: dict[str, str], shards: int) -> Iterator[_Sharded]:
+    """Raises if the state cannot be resumed. Otherwise sends its manifest to every shard."""
+    manifest = MANIFEST.seal(census.checked_manifest(counts, layout))
     return ((shard, ("", manifest)) for shard in range(shards))
 
 
 class _UnfinishedFn(beam.DoFn):
-    """Rejects events whose window was over. They wait until their shard is told which those are."""
+    """Rejects the events of windows that were over when the state was saved.
 
-    TOLD = ReadModifyWriteStateSpec("manifest", BytesCoder())
+    Parcels wait here until the manifest, which says when that was, has reached their shard.
+    """
+
+    STORED_MANIFEST = ReadModifyWriteStateSpec("manifest", BytesCoder())
     WAITING = BagStateSpec("waiting", TupleCoder([StrUtf8Coder(), BytesCoder()]))
 
     def process(
         self,
         element: _Sharded,
-        told: Any = beam.DoFn.StateParam(TOLD),
+        stored_manifest: Any = beam.DoFn.StateParam(STORED_MANIFEST),
         waiting: Any = beam.DoFn.StateParam(WAITING),
     ) -> Iterator[Any]:
         parcels = [element[1]]
         if (stored := element[1][1]).startswith(MANIFEST.tag):
-            told.write(stored)
+            stored_manifest.write(stored)
             parcels = list(waiting.read())
             waiting.clear()
-        elif not (stored := told.read()):
+        elif not (stored := stored_manifest.read()):
             waiting.add(element[1])
             return
         manifest = Manifest.from_bytes(stored)
         for parcel in parcels:
-            at = windows.at(Sealed.of(parcel[1]).first_clock)
-            for outcome in saving.unless_finished(parcel, manifest):
+            at = windows.at(Sealed.of(parcel[1]).first_millis)
+            for outcome in resuming.unless_finished(parcel, manifest):
                 yield TimestampedValue(outcome, at) if outcome is parcel else outcome

@@ -1,4 +1,4 @@
-"""A setting without which Flink's checkpoints make events late."""
+"""Turns on a setting of Flink's, without which its checkpoints make events late."""
 
 import argparse
 from typing import Any

@@ -1,8 +1,8 @@
 """Selects from a stream, in a stateful DoFn.
 
-Flink files a stage's state under the name of its input, so the labels here are part of the state
-format, and that input must have no second consumer: the two would draw lots for the name. So are
-the number and order of the steps, bar those that are `unnumbered`.
+Flink stores a stage's state under the name of its input, so the labels here are part of the state
+format. So are the number and order of the steps, except those that are `unnumbered`. The input of a
+stateful step must have no second consumer, since either of the two might then get that name.
 """
 
 from contextlib import nullcontext
@@ -16,32 +16,37 @@ from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.step_ids import unnumbered
 from beam_csm.transforms.streaming import backfill, flink, stalls, window_expiry
 from beam_csm.transforms.streaming.ageing_fn import AgeingFn
-from beam_csm.transforms.streaming.layout import CheckLayout
+from beam_csm.transforms.streaming.layout_check import CheckLayout
 from beam_csm.transforms.streaming.select_fn import SelectFn
 
 
 def select(
-    features: Any, parcels: Any, state: Any, layout: dict[str, str], work: KeyDispatcher
+    features: Any, parcels: Any, state: Any, layout: dict[str, str], dispatcher: KeyDispatcher
 ) -> tuple[dict[str, Any], list[Any]]:
-    """The outputs, and other rejected records. `state` is what to go on from, if any."""
-    settings, windowing, pipeline = work.settings, parcels.windowing, parcels.pipeline
+    """Returns the outputs by their tags, and further PCollections of rejected records.
+
+    Args:
+        state: the saved state to go on from, or None.
+    """
+    settings, windowing, pipeline = dispatcher.settings, parcels.windowing, parcels.pipeline
     rejected: list[Any] = []
     flink.keep_watermark_behind_events(pipeline)
-    is_new = settings.groups or settings.rules.has_rule_columns or state is not None
-    with unnumbered(pipeline) if is_new else nullcontext():
+    # The first release had none of these options, so no stored timer depends on their numbers.
+    has_later_options = settings.groups or settings.rules.has_rule_columns or state is not None
+    with unnumbered(pipeline) if has_later_options else nullcontext():
         if state is not None:
             parcels, rejected = backfill.with_state(parcels, state, layout, settings)
-        if settings.lateness is not None:
-            parcels, expired = parcels | window_expiry.LeaveWindows(settings.lateness)
+        if settings.lateness_millis is not None:
+            parcels, expired = parcels | window_expiry.LeaveWindows(settings.lateness_millis)
             rejected.append(expired)
         if settings.groups:
-            parcels = _joined(parcels, features | CheckLayout(layout, work), "Grouped")
+            parcels = _joined(parcels, features | CheckLayout(layout, dispatcher), "Grouped")
         derived = features | "Derive" >> beam.FlatMap(_nothing)
         derived |= "Derived" >> beam.WindowInto(GlobalWindows())
-        step = beam.ParDo(_fn(work, stalls.may_stall(features), state is not None))
+        step = beam.ParDo(_select_fn(dispatcher, stalls.may_stall(features), state is not None))
         selected = schemas.typed_outputs(parcels, "Select", step, **outputs.TYPES)
     named = dict(zip(outputs.TYPES, selected, strict=True))
-    if settings.lateness is not None:
+    if settings.lateness_millis is not None:
         named[outputs.SNAPSHOTS] |= "SnapshotWindows" >> window_expiry.EnterWindows(windowing)
         named[outputs.DELTAS] |= "DeltaWindows" >> window_expiry.EnterWindows(windowing)
         with unnumbered(pipeline):
@@ -49,14 +54,15 @@ def select(
     return named | {outputs.DERIVED: derived}, rejected
 
 
-def _fn(work: KeyDispatcher, may_stall: bool, resumes: bool) -> SelectFn:
-    ages = work.settings.rules.max_age
-    if may_stall and work.settings.sorts:
-        return (stalls.ImpatientAgeingFn if ages else stalls.ImpatientFn)(work, resumes)
-    return (AgeingFn if ages else SelectFn)(work)
+def _select_fn(dispatcher: KeyDispatcher, may_stall: bool, resumes: bool) -> SelectFn:
+    ages = dispatcher.settings.rules.max_age
+    if may_stall and dispatcher.settings.sorts:
+        return (stalls.ImpatientAgeingFn if ages else stalls.ImpatientFn)(dispatcher, resumes)
+    return (AgeingFn if ages else SelectFn)(dispatcher)
 
 
 def _nothing(_: Any) -> list[dict[str, float]]:
+    """A stream has no sample, so its `derived` output is empty."""
     return []
 
 

@@ -1,8 +1,9 @@
-"""The stateful DoFn of a stream: its state, and when it wakes."""
+"""The stateful DoFn for an unbounded input: the state that it declares, and its timers."""
 
 # ruff: noqa: B008 (Beam injects state and timers through default arguments)
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -18,33 +19,43 @@ from apache_beam.transforms.userstate import (
 from beam_csm.errors import StateError
 from beam_csm.transforms import metrics, windows
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
-from beam_csm.transforms.outputs import Stamp
+from beam_csm.transforms.outputs import KeyOutput, OutputWindow
 from beam_csm.transforms.shuffle import ordering
 from beam_csm.transforms.shuffle.address import Address, Addressed
 from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
-from beam_csm.transforms.state.buffer import NEVER
-from beam_csm.transforms.state.key_state import MIN_TIME, STREAMS
+from beam_csm.transforms.state.key_state import STREAMS
 from beam_csm.transforms.state.saving import SavedSelection
-from beam_csm.transforms.streaming.cells import Adopting, GroupCells, KeyCells
+from beam_csm.transforms.streaming.stores import GroupStore, KeyStore, ResumingStore
+from beam_csm.transforms.windows import MIN_TIME, NEVER
 
 CLEAR = "clear"
+"""The tag of the timer that clears the state of an expired window."""
 MANY_KEYS = 2000
-# A late parcel that has just passed the gate need not hold the watermark back.
+# A window's state outlasts its expiry by this much, for a late parcel that has just passed
+# `GateFn`. Such a parcel need not hold the watermark back.
 _GRACE_MILLIS = 60_000
 
 
 class Call(NamedTuple):
-    """What Beam gives to one call. `now` is the element's or the timer's millisecond."""
+    """What Beam gives to one call of the DoFn. `now_millis` is the element's or timer's time."""
 
     address: Address
     window: Any
-    now: int
-    cells: KeyCells
+    now_millis: int
+    store: KeyStore
     timer: Any
+
+    def elements(self, batches: Iterable[list[KeyOutput]], now_millis: int) -> Iterator[Any]:
+        """Returns an element for each record. One without a time of its own gets `now_millis`."""
+        output = OutputWindow(self.window, self.address.end_millis, now_millis)
+        return output.elements(chain.from_iterable(batches))
 
 
 class SelectFn(beam.DoFn):
-    """Addressed parcels and saved selections in; snapshots out, with the others on the side."""
+    """Takes addressed parcels and saved selections, and emits the records of `outputs.TYPES`.
+
+    A parcel waits in the buffer until a timer shows that the watermark has passed it.
+    """
 
     # The names are part of the state format.
     HEAD = ReadModifyWriteStateSpec("head", BytesCoder())
@@ -55,11 +66,11 @@ class SelectFn(beam.DoFn):
     BUFFER_3 = BagStateSpec("buffer3", BytesCoder())
     RELEASE = TimerSpec("release", TimeDomain.WATERMARK)
 
-    def __init__(self, work: KeyDispatcher) -> None:
-        self._work, self._settings = work, work.settings
+    def __init__(self, dispatcher: KeyDispatcher) -> None:
+        self._dispatcher, self._settings = dispatcher, dispatcher.settings
 
     def default_label(self) -> str:
-        """For subclasses too, since Flink stores it in every timer."""
+        """Subclasses have this label too, since Flink stores it in every timer."""
         return "SelectFn"
 
     def process(
@@ -75,9 +86,9 @@ class SelectFn(beam.DoFn):
         buffer3: Any = beam.DoFn.StateParam(BUFFER_3),
         timer: Any = beam.DoFn.TimerParam(RELEASE),
     ) -> Iterator[Any]:
-        cells = head, history, buffer0, buffer1, buffer2, buffer3
+        state = head, history, buffer0, buffer1, buffer2, buffer3
         yield from self._process(
-            self._call(element[0], window, timestamp, cells, timer), element[1]
+            self._call(element[0], window, timestamp, state, timer), element[1]
         )
 
     @on_timer(RELEASE)
@@ -95,17 +106,17 @@ class SelectFn(beam.DoFn):
         buffer3: Any = beam.DoFn.StateParam(BUFFER_3),
         timer: Any = beam.DoFn.TimerParam(RELEASE),
     ) -> Iterator[Any]:
-        cells = head, history, buffer0, buffer1, buffer2, buffer3
-        yield from self._fire(self._call(key, window, timestamp, cells, timer), tag or "")
+        state = head, history, buffer0, buffer1, buffer2, buffer3
+        yield from self._fire(self._call(key, window, timestamp, state, timer), tag or "")
 
-    def _call(self, text: str, window: Any, timestamp: Any, cells: Any, timer: Any) -> Call:
-        address, kind = Address.from_text(text), GroupCells if self._settings.groups else KeyCells
-        opened = kind(self._work.owner, address, *cells)
-        return Call(address, window, timestamp.micros // 1000, opened, timer)
+    def _call(self, key: str, window: Any, timestamp: Any, state: Any, timer: Any) -> Call:
+        address, kind = Address.from_text(key), GroupStore if self._settings.groups else KeyStore
+        store = kind(self._dispatcher.owner, address, *state)
+        return Call(address, window, timestamp.micros // 1000, store, timer)
 
     def _process(self, call: Call, data: bytes) -> Iterator[Any]:
-        if not call.cells.progress.token:
-            call.timer.set(windows.at(self._last_moment(call.address)))
+        if not call.store.progress.token:  # This is the first element of its address.
+            call.timer.set(windows.at(self._closing_millis(call.address)))
             self._hint_at_groups()
         if SavedSelection.holds(data):
             yield from self._resume(call, SavedSelection.from_bytes(data))
@@ -114,103 +125,122 @@ class SelectFn(beam.DoFn):
         self._finish(call)
 
     def _receive(self, call: Call, sealed: Sealed) -> Iterator[Any]:
-        progress = call.cells.progress
-        if progress.closed and call.address.end == windows.END_OF_TIME:
+        progress = call.store.progress
+        if progress.closed and call.address.end_millis == windows.END_OF_TIME:
             yield from self._reopen(call)
         self._set_timers(call, sealed)
         if not self._settings.sorts:
-            yield from self._run(call, [sealed.open()], progress.frontier)
+            yield from self._run(call, [sealed.open()], progress.frontier_millis)
             return
-        call.cells.buffer.add(sealed)
-        if sealed.first_clock < progress.frontier:
-            yield from self._advance(call, progress.frontier)
+        call.store.buffer.add(sealed)
+        if sealed.first_millis < progress.frontier_millis:  # Late events have nothing to wait for.
+            yield from self._advance(call, progress.frontier_millis)
         elif not progress.token:
             # Saving the empty stream ties the buffered features to the oracle that made them.
-            yield from self._run(call, [], progress.frontier)
+            yield from self._run(call, [], progress.frontier_millis)
 
     def _reopen(self, call: Call) -> Iterator[Any]:
         """The global window does not end while events come, whatever the watermark has said."""
         message = f"Some events may have been taken out of order, since {windows.ENDED_EARLY}"
-        metrics.warn((self._work.owner, "ended"), message)
+        metrics.warn((self._dispatcher.owner, "ended"), message)
         call.timer.set(windows.at(windows.END_OF_TIME))
-        progress, stamp = call.cells.progress, Stamp(call.window, call.address.end, call.now)
-        progress.frontier = MIN_TIME
-        progress.latest = MIN_TIME if progress.latest == NEVER else progress.latest
-        yield from self._work.run(
-            call.cells, call.address, stamp, [], call.cells.every_key(), MIN_TIME
-        )
+        store, progress = call.store, call.store.progress
+        progress.frontier_millis = MIN_TIME
+        if progress.latest_millis == NEVER:
+            progress.latest_millis = MIN_TIME
+        batches = self._dispatcher.run(store, call.address, [], store.every_key(), MIN_TIME)
+        yield from call.elements(batches, call.now_millis)
 
     def _resume(self, call: Call, saved: SavedSelection) -> Iterator[Any]:
-        present, state = call.cells.open(saved.key).progress, saved.opened()
+        """Moves a selection that another job saved into this job's state."""
+        present, state = call.store.open(saved.key).progress, saved.opened()
         if present.resumed:
             return  # A restored job has read its `resume` again.
-        if present.latest > MIN_TIME:
+        if present.latest_millis > MIN_TIME:
             raise StateError(f"the resumed state of key {saved.key!r} came after its events")
-        state.progress.earliest = present.earliest
-        stamp = Stamp(call.window, call.address.end, call.address.end)
-        store = Adopting(state, call.cells)
-        yield from self._work.run(store, call.address, stamp, [], [saved.key], present.frontier)
+        state.progress.earliest_millis = present.earliest_millis
+        store, address = ResumingStore(state, call.store), call.address
+        batches = self._dispatcher.run(store, address, [], [saved.key], present.frontier_millis)
+        yield from call.elements(batches, address.end_millis)
 
     def _fire(self, call: Call, tag: str) -> Iterator[Any]:
-        progress, end = call.cells.progress, call.address.end
-        if self._settings.lateness is not None and call.now > end:
-            call.cells.clear()
+        """Handles a timer. The tag of one that releases events is the new frontier, as text."""
+        progress, end_millis = call.store.progress, call.address.end_millis
+        if self._settings.lateness_millis is not None and call.now_millis > end_millis:
+            call.store.clear()
             return
-        frontier = NEVER if call.now >= end else int(tag)
+        frontier_millis = NEVER if call.now_millis >= end_millis else int(tag)
         # Otherwise it fired twice, or after a later timer, or after the state was cleared.
-        if progress.token and frontier > progress.frontier:
-            yield from self._advance(call, frontier, wakes=not self._settings.rules.max_age)
+        if progress.token and frontier_millis > progress.frontier_millis:
+            wakes = not self._settings.rules.max_age
+            yield from self._advance(call, frontier_millis, wakes_idle_keys=wakes)
             self._finish(call)
 
     def _advance(
-        self, call: Call, frontier: int, clock: int | None = None, wakes: bool = False
+        self,
+        call: Call,
+        frontier_millis: int,
+        expire_to_micros: int | None = None,
+        wakes_idle_keys: bool = False,
     ) -> Iterator[Any]:
-        """Takes, in order, every buffered event from before `frontier`."""
-        frontier = max(frontier, call.cells.progress.frontier)
-        parcels = ordering.merge(call.cells.buffer.release(frontier), bool(self._settings.groups))
-        yield from self._run(call, parcels, frontier, clock, wakes)
+        """Takes, in order, every buffered event from before the frontier."""
+        frontier_millis = max(frontier_millis, call.store.progress.frontier_millis)
+        released = call.store.buffer.release(frontier_millis)
+        parcels = ordering.merge(released, bool(self._settings.groups))
+        yield from self._run(call, parcels, frontier_millis, expire_to_micros, wakes_idle_keys)
 
     def _run(
         self,
         call: Call,
         parcels: Iterable[Parcel],
-        frontier: int,
-        clock: int | None = None,
-        wakes: bool = False,
+        frontier_millis: int,
+        expire_to_micros: int | None = None,
+        wakes_idle_keys: bool = False,
     ) -> Iterator[Any]:
-        """`wakes` says whether a group's keys that have no events may follow the frontier too."""
-        cells, stamp = call.cells, Stamp(call.window, call.address.end, call.now)
-        others = cells.due(frontier if wakes or frontier == NEVER else MIN_TIME)
-        yield from self._work.run(cells, call.address, stamp, parcels, others, frontier, clock)
-        cells.progress.frontier = frontier
+        """Feeds the parcels to their keys, and moves the frontier.
+
+        Args:
+            wakes_idle_keys: whether those keys of a group that have no events here are advanced
+                too, if something is due for them. At the end of the window they always are.
+        """
+        store, wakes = call.store, wakes_idle_keys or frontier_millis == NEVER
+        idle_keys = store.keys_due(frontier_millis if wakes else MIN_TIME)
+        batches = self._dispatcher.run(
+            store, call.address, parcels, idle_keys, frontier_millis, expire_to_micros
+        )
+        yield from call.elements(batches, call.now_millis)
+        store.progress.frontier_millis = frontier_millis
 
     def _finish(self, call: Call) -> None:
-        call.cells.flush()
-        if self._settings.lateness is not None and call.cells.progress.closed:
-            expiry = call.address.end + self._settings.lateness
-            call.timer.set(windows.at(expiry + _GRACE_MILLIS), dynamic_timer_tag=CLEAR)
+        """Writes the state. A window that has ended gets a timer that will clear its state."""
+        call.store.flush()
+        if self._settings.lateness_millis is not None and call.store.progress.closed:
+            expiry_millis = call.address.end_millis + self._settings.lateness_millis
+            call.timer.set(windows.at(expiry_millis + _GRACE_MILLIS), dynamic_timer_tag=CLEAR)
 
-    def _last_moment(self, address: Address) -> int:
-        return address.end
+    def _closing_millis(self, address: Address) -> int:
+        """Returns the time of the untagged timer, which closes the selection."""
+        return address.end_millis
 
-    def _moment_after(self, clock: int) -> int:
-        """One millisecond on, because more events of the same time may yet come on time."""
-        return clock + 1
+    def _release_millis(self, event_millis: int) -> int:
+        """An event waits one millisecond longer, since others of its time may yet come on time."""
+        return event_millis + 1
 
     def _set_timers(self, call: Call, sealed: Sealed) -> None:
-        """A callback is not told the watermark, only its own time.
+        """Sets a timer for the release of these events, and for the end of their intervals.
 
-        So each moment gets its own timer, ahead of need. One timer that set the next would take a
-        round trip to the runner for every step through a backlog.
+        A timer's callback is told only its own time, not the watermark. So each of those times
+        gets its own timer in advance. One timer that set the next would take a round trip to the
+        runner for every step through a backlog.
         """
-        frontier = call.cells.progress.frontier
-        moments = {self._moment_after(sealed.last_clock)} if self._settings.sorts else set()
-        if interval := self._settings.snapshot_interval:
-            for clock in (sealed.first_clock, sealed.last_clock):
-                moments.add((max(clock, frontier) // interval + 1) * interval)
-        for moment in sorted(moments):
-            if frontier < moment < call.address.end:
-                call.timer.set(windows.holding(moment), dynamic_timer_tag=str(moment))
+        frontier_millis = call.store.progress.frontier_millis
+        due = {self._release_millis(sealed.last_millis)} if self._settings.sorts else set()
+        if interval := self._settings.snapshot_interval_millis:
+            for millis in (sealed.first_millis, sealed.last_millis):
+                due.add((max(millis, frontier_millis) // interval + 1) * interval)
+        for millis in sorted(due):
+            if frontier_millis < millis < call.address.end_millis:
+                call.timer.set(windows.timer_time(millis), dynamic_timer_tag=str(millis))
 
     def _hint_at_groups(self) -> None:
         if len(STREAMS) >= MANY_KEYS and self._settings.key and not self._settings.groups:

@@ -4,8 +4,9 @@ Runners disagree. Beam lets them drop expired events unseen. The bundle-based ru
 the old state. Prism discards state at a window's end whatever the allowed lateness, and hands
 later events to fresh state, where the window would start again at `seq` 1.
 
-So parcels leave their windows, which their addresses still name. A gate, whose state outlives any
-window, rejects the expired ones. `SelectFn` clears its own state, and its outputs are put back.
+So parcels move to the global window, and only their addresses still name their own. `GateFn`, whose
+state outlives any window, rejects those of expired windows. `SelectFn` clears its own state, and
+its outputs are put back in their windows.
 """
 
 # ruff: noqa: B008 (Beam injects state and timers through default arguments)
@@ -25,25 +26,25 @@ from beam_csm.transforms import metrics, outputs, schemas, windows
 from beam_csm.transforms.shuffle.address import Address, Addressed
 from beam_csm.transforms.shuffle.parcels import Sealed
 
-# Keys share shards so that the gate's state does not grow with them. Part of the state format.
+# Keys share shards, so that `GateFn`'s state does not grow with them. This is stored state.
 SHARDS = 256
 
 
 class LeaveWindows(beam.PTransform):  # type: ignore[type-arg]
-    """(address, sealed parcel)s in; those still in time, and the rejected, out."""
+    """Takes addressed parcels. Gives those of windows still open, and the rejected events."""
 
-    def __init__(self, lateness: int) -> None:
+    def __init__(self, lateness_millis: int) -> None:
         super().__init__()
-        self._lateness = lateness
+        self._lateness_millis = lateness_millis
 
     def expand(self, parcels: Any) -> Any:
         shards = parcels | "Shard" >> beam.Map(sharded) | beam.WindowInto(GlobalWindows())
-        gate = beam.ParDo(GateFn(self._lateness))
+        gate = beam.ParDo(GateFn(self._lateness_millis))
         return schemas.typed_outputs(shards, "Gate", gate, in_time=Addressed, rejected=Rejected)
 
 
 class EnterWindows(beam.PTransform):  # type: ignore[type-arg]
-    """Puts each delta or snapshot in the one window that it names."""
+    """Puts each record in the one window that it names."""
 
     def __init__(self, windowing: Any) -> None:
         super().__init__()
@@ -68,13 +69,15 @@ def _if_own_window(record: Any, window: Any = beam.DoFn.WindowParam) -> Any:
 
 
 class GateFn(beam.DoFn):
+    """Passes parcels on until their window expires, which a timer for each window tells it."""
+
     EXPIRED_UP_TO = ReadModifyWriteStateSpec("expired", VarIntCoder())
     ENDED_UP_TO = ReadModifyWriteStateSpec("ended", VarIntCoder())
-    """What had expired when the watermark reached the end of time, which a stream can outlast."""
+    """How far windows had expired when the watermark reached the end of time. Events can follow."""
     EXPIRY = TimerSpec("expiry", TimeDomain.WATERMARK)
 
-    def __init__(self, lateness: int) -> None:
-        self._lateness = lateness
+    def __init__(self, lateness_millis: int) -> None:
+        self._lateness_millis = lateness_millis
 
     def process(
         self,
@@ -84,17 +87,19 @@ class GateFn(beam.DoFn):
         timer: Any = beam.DoFn.TimerParam(EXPIRY),
     ) -> Iterator[Any]:
         text, data = element[1]
-        address, expired_up_to = Address.from_text(text), expired.read()
-        expiry = address.end + self._lateness
-        if expired_up_to is None:
+        address, expired_to_millis = Address.from_text(text), expired.read()
+        expiry_millis = address.end_millis + self._lateness_millis
+        if expired_to_millis is None:
             timer.set(windows.at(windows.END_OF_TIME))
-        if expired_up_to is None or expiry > expired_up_to:
-            # The timer holds the watermark, so the selection's state lasts until this gate shuts.
-            timer.set(windows.at(expiry), dynamic_timer_tag=str(expiry))
+        if expired_to_millis is None or expiry_millis > expired_to_millis:
+            # The timer holds the watermark, so the selection's state outlasts what passes here.
+            timer.set(windows.at(expiry_millis), dynamic_timer_tag=str(expiry_millis))
             yield text, data
             return
-        reason = f"it came after its window's allowed lateness of {self._lateness / 1000:g} s"
-        if (ended_up_to := ended.read()) is not None and expiry <= ended_up_to:
+        reason = (
+            f"it came after its window's allowed lateness of {self._lateness_millis / 1000:g} s"
+        )
+        if (ended_to_millis := ended.read()) is not None and expiry_millis <= ended_to_millis:
             reason = f"its window is closed, since {windows.ENDED_EARLY}"
             metrics.warn("ended", f"An event is rejected: {reason}")
         yield from map(outputs.rejection, Sealed.of(data).open().reject_all(reason, address))
@@ -106,8 +111,8 @@ class GateFn(beam.DoFn):
         expired: Any = beam.DoFn.StateParam(EXPIRED_UP_TO),
         ended: Any = beam.DoFn.StateParam(ENDED_UP_TO),
     ) -> None:
-        now, before = timestamp.micros // 1000, expired.read()
-        if now < windows.END_OF_TIME:
-            expired.write(now if before is None else max(now, before))
-        elif before is not None:
-            ended.write(before)
+        now_millis, before_millis = timestamp.micros // 1000, expired.read()
+        if now_millis < windows.END_OF_TIME:
+            expired.write(now_millis if before_millis is None else max(now_millis, before_millis))
+        elif before_millis is not None:
+            ended.write(before_millis)

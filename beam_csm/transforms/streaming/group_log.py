@@ -1,7 +1,7 @@
 """The state of a group's keys, in memory, and the records in which a bag holds it.
 
-A firing appends what it changed. When more than half of the bag is out of date it is written anew,
-so it stays within twice the keys' state, and writing costs at most twice what changed.
+Each call of the DoFn appends what it changed. When more than half of the bag is out of date it is
+written anew, so it stays within twice the keys' state, and writing costs at most twice the changes.
 """
 
 import heapq
@@ -17,26 +17,28 @@ FORMAT = Format("log of a group of keys", b"CSML", 1)
 RECORD_BYTES = 2**20
 SLACK_BYTES = 2**16
 
-_ENTRY_BYTES = 300  # what Python adds to each key in memory
+_ENTRY_BYTES = 300  # Python's own overhead for each key in memory.
 
 
 @dataclass(slots=True)
 class _Entry:
     head: bytes = b""
-    wake: int | None = None
+    wake_millis: int | None = None
     history: list[bytes] = field(default_factory=list)
     size: int = 0
 
 
 class Log:
-    """Attributes:
-    records: how many the bag has, once `unwritten` has been added to it.
+    """Each key's encoded `Progress` (its head), its history, and when something is next due for it.
+
+    Attributes:
+        records: how many records the bag has, once `unwritten` has been added to it.
     """
 
     def __init__(self) -> None:
         self._entries: dict[Any, _Entry] = {}
-        self._wakes: list[tuple[int, Any]] = []  # a heap, in which some are out of date
-        self._changes: list[tuple[Any, ...]] = []  # the arguments of `put`, not yet written
+        self._wakes: list[tuple[int, Any]] = []  # A heap, in which some entries are out of date.
+        self._changes: list[tuple[Any, ...]] = []  # The arguments of each `put` not yet written.
         self._live_bytes = self._written_bytes = self.records = 0
 
     @property
@@ -51,44 +53,53 @@ class Log:
         return entry.head, entry.history
 
     def put(
-        self, key: str | None, head: bytes, wake: int | None, added: list[bytes], replaces: bool
+        self,
+        key: str | None,
+        head: bytes,
+        wake_millis: int | None,
+        added: list[bytes],
+        replaces: bool,
     ) -> None:
-        """An empty `head` leaves the head and the wake as they are."""
-        self._changes.append((key, head, wake, added, replaces))
+        """Appends to a key's history, or replaces it. An empty `head` changes nothing else."""
+        self._changes.append((key, head, wake_millis, added, replaces))
         entry = self._entries.get(key) or self._entries.setdefault(key, _Entry())
         size = (len(entry.head) if replaces else entry.size) + sum(map(len, added))
         if replaces:
             entry.history = []
         entry.history += added
         if head:
-            if wake is not None and wake != entry.wake:
-                heapq.heappush(self._wakes, (wake, key))
+            if wake_millis is not None and wake_millis != entry.wake_millis:
+                heapq.heappush(self._wakes, (wake_millis, key))
             size += len(head) - len(entry.head)
-            entry.head, entry.wake = head, wake
+            entry.head, entry.wake_millis = head, wake_millis
         self._live_bytes += size - entry.size
         entry.size = size
 
-    def next_wake(self, otherwise: int) -> int:
-        while self._wakes and self._entries[self._wakes[0][1]].wake != self._wakes[0][0]:
+    def next_wake_millis(self, otherwise: int) -> int:
+        while self._wakes and self._entries[self._wakes[0][1]].wake_millis != self._wakes[0][0]:
             heapq.heappop(self._wakes)
         return self._wakes[0][0] if self._wakes else otherwise
 
-    def due(self, now: int) -> list[str | None]:
-        """The keys that are to wake by then. Each must be `put` again."""
+    def keys_due(self, now_millis: int) -> list[str | None]:
+        """Returns the keys for which something is due by this time. Each must be `put` again."""
         keys = []
-        while self.next_wake(now + 1) <= now:
+        while self.next_wake_millis(now_millis + 1) <= now_millis:
             keys.append(key := heapq.heappop(self._wakes)[1])
-            self._entries[key].wake = None
+            self._entries[key].wake_millis = None
         return keys
 
     def unwritten(self) -> tuple[list[bytes], bool]:
-        """New records, and whether they replace all others."""
+        """Returns the records that the bag lacks, and whether they replace all that it has."""
         changes, self._changes = self._changes, []
         replaces = bool(changes) and self._written_bytes > 2 * self._live_bytes + SLACK_BYTES
         if replaces:
             entries = self._entries.items()
-            changes = [(key, each.head, each.wake, each.history, False) for key, each in entries]
-            self._wakes = sorted((each.wake, key) for key, each in entries if each.wake is not None)
+            changes = [
+                (key, each.head, each.wake_millis, each.history, False) for key, each in entries
+            ]
+            self._wakes = sorted(
+                (each.wake_millis, key) for key, each in entries if each.wake_millis is not None
+            )
             self._written_bytes = self.records = 0
         records = [FORMAT.seal(each) for each in enumerate(_batches(changes), self.records)]
         self._written_bytes += sum(map(len, records))
@@ -97,7 +108,7 @@ class Log:
 
     @classmethod
     def read(cls, records: list[bytes], count: int) -> Self:
-        """A bag gives its records in any order."""
+        """Rebuilds a log from the `count` records of its bag, which may come in any order."""
         log, numbered = cls(), {}
         for record in records:
             with FORMAT.opened(record) as (number, _):
@@ -115,11 +126,11 @@ class Log:
 
 
 def _batches(changes: list[tuple[Any, ...]]) -> Iterator[list[tuple[Any, ...]]]:
-    """Each ends with the chunk that takes it past `RECORD_BYTES`."""
+    """Splits changes into records. Each ends with the chunk that takes it past `RECORD_BYTES`."""
     batch, size = [], 0
-    for key, head, wake, added, replaces in changes:
+    for key, head, wake_millis, added, replaces in changes:
         further = ((key, b"", None, [chunk], False) for chunk in added[1:])
-        for part in ((key, head, wake, added[:1], replaces), *further):
+        for part in ((key, head, wake_millis, added[:1], replaces), *further):
             batch.append(part)
             size += len(part[1]) + sum(map(len, part[3]))
             if size >= RECORD_BYTES:

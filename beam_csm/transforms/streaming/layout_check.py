@@ -1,4 +1,4 @@
-"""What decides which state an event finds. If it changed unseen, every key would start again."""
+"""Fails a job with key groups that is restored with another layout or other options."""
 
 # ruff: noqa: B008 (Beam injects state through default arguments)
 
@@ -12,35 +12,27 @@ from apache_beam.transforms.window import GlobalWindows
 
 from beam_csm.engine.living_stream import stream_class
 from beam_csm.engine.storage.fingerprint import check_fingerprint
-from beam_csm.events.arrivals import Labels
-from beam_csm.events.extraction.fields import field_name
 from beam_csm.events.values.serialization import to_json
 from beam_csm.events.wire import Format
-from beam_csm.transforms import windows
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
-from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.shuffle.address import Addressed
 
 FORMAT = Format("record of a job's options", b"CSMK", 1)
 
 
-def layout_of(settings: Settings, labels: Labels, windowing: Any) -> dict[str, str]:
-    fields = {"key": settings.key, "id": labels.id, "time": labels.time}
-    named = {name: field and field_name(field) for name, field in fields.items()}
-    terms = {**named, "window": windows.describe(windowing.windowfn)}
-    return {name: to_json(value) for name, value in terms.items()}
-
-
 class CheckLayout(beam.PTransform):  # type: ignore[type-arg]
-    """Fails a job that is restored with other options. Its output is empty.
+    """Compares the job's options with those in its state. Its output is empty.
 
-    A group cannot tell by itself, since under another number of groups it may be new. So each
-    worker asks one place that knows, and the watermark of the output waits for the answer.
+    A group cannot do this by itself, since with another number of groups it may be new and have no
+    state. So each worker sends one element to a single key that has the options stored, and the
+    watermark of the output waits until they have been compared.
     """
 
-    def __init__(self, layout: Mapping[str, str], work: KeyDispatcher) -> None:
+    def __init__(self, layout: Mapping[str, str], dispatcher: KeyDispatcher) -> None:
         super().__init__()
-        self._check = CheckFn({"key_groups": to_json(work.settings.groups), **layout}, work)
+        self._check = CheckFn(
+            {"key_groups": to_json(dispatcher.settings.groups), **layout}, dispatcher
+        )
 
     def expand(self, anything: Any) -> Any:
         return (
@@ -52,6 +44,8 @@ class CheckLayout(beam.PTransform):  # type: ignore[type-arg]
 
 
 class _AskOnceFn(beam.DoFn):
+    """Emits one element from each instance of the DoFn, when its first input comes."""
+
     def __init__(self) -> None:
         self._asked = False
 
@@ -62,13 +56,15 @@ class _AskOnceFn(beam.DoFn):
 
 
 class CheckFn(beam.DoFn):
+    """Stores the layout and an empty stream, whose `load` checks the options of a selection."""
+
     STORED = ReadModifyWriteStateSpec("layout", BytesCoder())
 
-    def __init__(self, layout: dict[str, str], work: KeyDispatcher) -> None:
-        self._layout, self._work = layout, work
+    def __init__(self, layout: dict[str, str], dispatcher: KeyDispatcher) -> None:
+        self._layout, self._dispatcher = layout, dispatcher
 
     def process(self, _: tuple[str, bytes], stored: Any = beam.DoFn.StateParam(STORED)) -> None:
-        options, objective = self._work.options, self._work.oracle.objective()
+        options, objective = self._dispatcher.options, self._dispatcher.oracle.objective()
         kind = stream_class(options)
         if not (data := stored.read()):
             head, history, _replace = kind(options, objective).save()

@@ -11,44 +11,48 @@ from collections.abc import Sequence
 from apache_beam.transforms.userstate import BagRuntimeState
 
 from beam_csm.transforms.shuffle.parcels import Sealed
+from beam_csm.transforms.windows import NEVER
 
 CAPACITIES = (2**12, 2**17, 2**22, math.inf)
-"""The bytes that a release leaves in each bag it has read. The rest moves to the next."""
-NEVER = 2**62
+"""The most bytes that a release leaves in each bag it has read. The rest moves to the next bag."""
 
 
 class Buffer:
-    def __init__(self, bags: Sequence[BagRuntimeState], earliest: list[int]) -> None:
-        """`earliest` has each bag's first clock, and is kept up to date."""
-        self._bags, self._earliest = bags, earliest
+    """The waiting parcels of one address, for the length of one call of the DoFn."""
+
+    def __init__(self, bags: Sequence[BagRuntimeState], earliest_millis: list[int]) -> None:
+        """`earliest_millis` has the time of each bag's first event, and is updated in place."""
+        self._bags, self._earliest_millis = bags, earliest_millis
 
     @property
     def is_empty(self) -> bool:
-        """State of version 1 did not note what came since the last release."""
-        return min(self._earliest) == NEVER
+        """Can be wrongly true for state of version 1, which noted events only at a release."""
+        return min(self._earliest_millis) == NEVER
 
     def add(self, sealed: Sealed, level: int = 0) -> None:
         self._bags[level].add(sealed.data)
-        self._earliest[level] = min(self._earliest[level], sealed.first_clock)
+        self._earliest_millis[level] = min(self._earliest_millis[level], sealed.first_millis)
 
-    def release(self, frontier: int) -> list[Sealed]:
-        """Takes out every event whose clock is before `frontier`."""
-        due_levels = (level for level, clock in enumerate(self._earliest) if clock < frontier)
+    def release(self, frontier_millis: int) -> list[Sealed]:
+        """Takes out every event from before the frontier."""
+        due_levels = (
+            level for level, millis in enumerate(self._earliest_millis) if millis < frontier_millis
+        )
         deepest = max(due_levels, default=0)
         due, waiting = [], []
         for level in range(deepest + 1):
             for sealed in map(Sealed.of, self._bags[level].read()):
-                if sealed.last_clock < frontier:
+                if sealed.last_millis < frontier_millis:
                     due.append(sealed)
-                elif sealed.first_clock >= frontier:
+                elif sealed.first_millis >= frontier_millis:
                     waiting.append(sealed)
                 else:
                     parcel = sealed.open()
-                    cut = int(parcel.clocks.searchsorted(frontier))
+                    cut = int(parcel.millis.searchsorted(frontier_millis))
                     due.append(Sealed.of(parcel.between(0, cut).seal()))
                     waiting.append(Sealed.of(parcel.between(cut, len(parcel)).seal()))
             self._bags[level].clear()
-            self._earliest[level] = NEVER
+            self._earliest_millis[level] = NEVER
         self._put_back(waiting, deepest)
         return due
 

@@ -1,4 +1,4 @@
-"""What one turn puts out, and when, with dates as large as real ones."""
+"""What a KeyProcessor puts out, and when, with dates as large as real ones."""
 
 from apache_beam.transforms.window import IntervalWindow
 
@@ -13,7 +13,7 @@ def story(name, t, size=1, **fields):
 
 
 def test_an_interval_has_one_snapshot_after_its_last_arrival_or_expiry():
-    driver = Driver(options={"max_age": 12}, snapshot_interval=10_000)
+    driver = Driver(options={"max_age": 12}, snapshot_interval_millis=10_000)
     driver.send([story("a", 1), story("b", 3), story("c", 9), story("d", 25), story("e", 36)])
     driver.settle(DAY + 41)
     assert [each.members for each in driver.snapshots] == [["a", "b", "c"], ["c"], ["d"], ["e"]]

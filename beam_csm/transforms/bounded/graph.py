@@ -1,0 +1,98 @@
+"""Selects from a bounded input with a `GroupByKey`, and then a DoFn with no state and no timers.
+
+A runner may fire a timer while earlier steps still have output to come, but it groups only once
+they have none. So the deltas are the same whatever is upstream.
+"""
+
+from functools import partial
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindows, TimestampCombiner
+
+from beam_csm.transforms import outputs, schemas
+from beam_csm.transforms.bounded import batches
+from beam_csm.transforms.bounded.select_fn import BoundedFn, GroupKey
+from beam_csm.transforms.keys.dispatcher import KeyDispatcher
+from beam_csm.transforms.shuffle.address import Addressed
+from beam_csm.transforms.state.saving import SavedSelection
+
+GROUPS = 256
+"""The default number of key groups. They suffice for many workers, and parcels stay large."""
+
+_OUTPUT_TYPES = {
+    **outputs.TYPES,
+    outputs.DERIVED: dict[str, float],
+    outputs.STATE: bytes,
+    **dict.fromkeys(batches.TAGS.values(), batches.RecordBatch),
+}
+
+
+def select(parcels: Any, saved: Any, manifest: Any, dispatcher: KeyDispatcher) -> dict[str, Any]:
+    """Returns the output PCollections by their tags.
+
+    Args:
+        saved: a PCollection of the selections to go on from, or None.
+        manifest: the `Manifest` that says where this input's time stops. It may be a side input.
+    """
+    windowing = parcels.windowing
+    coder = windowing.windowfn.get_window_coder()
+    # In the global window no runner can take a parcel for late. With the earliest timestamp the
+    # watermark waits for the deltas, whose timestamps go back to the times of their events.
+    unwindow = partial(
+        beam.WindowInto, GlobalWindows(), timestamp_combiner=TimestampCombiner.OUTPUT_AT_EARLIEST
+    )
+    keyed = parcels | "Place" >> beam.Map(_window_in_key, coder) | "Unwindow" >> unwindow()
+    if saved is not None:
+        saved |= "PlaceResumed" >> beam.Map(_window_in_key, coder)
+        keyed = (keyed, saved | "UnwindowResumed" >> unwindow()) | "WithResumed" >> beam.Flatten()
+    groups = keyed | "Group" >> beam.GroupByKey()
+    step = _SelectParDo(BoundedFn(dispatcher, coder), manifest, windowing, groups.pipeline)
+    selected = schemas.typed_outputs(groups, "Select", step, **_OUTPUT_TYPES)
+    named = dict(zip(_OUTPUT_TYPES, selected, strict=True))
+    for tag, batches_tag in batches.TAGS.items():
+        batches.pair(named[tag], named.pop(batches_tag))
+        step.batched_outputs[tag] = named[tag]
+    named[outputs.DERIVED] |= "Derived" >> beam.WindowInto(GlobalWindows())
+    return named
+
+
+def _window_in_key(
+    element: Addressed, coder: Any, window: Any = beam.DoFn.WindowParam
+) -> tuple[GroupKey, bytes]:
+    address_text, data = element
+    if SavedSelection.holds(data):
+        window = SavedSelection.from_bytes(data).window
+    return (address_text, coder.encode(window)), data
+
+
+class _SelectParDo(beam.ParDo):
+    """Runs `BoundedFn`, which puts its outputs back in the windows that its input has left.
+
+    Attributes:
+        batched_outputs: the PCollections of records that have a twin in batches, by their tags.
+    """
+
+    def __init__(self, fn: BoundedFn, manifest: Any, windowing: Any, pipeline: Any) -> None:
+        super().__init__(fn, manifest)  # type: ignore[no-untyped-call]
+        self._output_windowing, self._selection_step = windowing, pipeline.transforms_stack[-1]
+        self.batched_outputs: dict[str, Any] = {}
+
+    def get_windowing(self, inputs: Any) -> Any:
+        return self._output_windowing
+
+    def default_label(self) -> str:
+        return "ParDo(BoundedFn)"
+
+    def to_runner_api_parameter(self, *args: Any, **kwargs: Any) -> Any:
+        """Beam serializes the DoFn here, when the pipeline is whole and all consumers are known."""
+        fn: Any = self.fn
+        fn.unread_tags = [
+            tag
+            for tag, records in self.batched_outputs.items()
+            if batches.only_batches_are_read(records, self._selection_step)
+        ]
+        try:
+            return super().to_runner_api_parameter(*args, **kwargs)
+        finally:  # The pipeline may yet get more consumers, and be run without being serialized.
+            fn.unread_tags = ()

@@ -1,0 +1,121 @@
+"""The DoFn for a bounded input. One call gets all the events of an address, and selects."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from functools import partial
+from typing import Any, TypeAlias
+
+import apache_beam as beam
+
+from beam_csm.engine.sampling import Sampler
+from beam_csm.events.columns import Column
+from beam_csm.transforms import metrics, outputs
+from beam_csm.transforms.bounded import batches
+from beam_csm.transforms.keys.dispatcher import KeyDispatcher
+from beam_csm.transforms.keys.processor import KeyProcessor
+from beam_csm.transforms.outputs import KeyOutput, OutputWindow
+from beam_csm.transforms.shuffle import ordering
+from beam_csm.transforms.shuffle.address import Address
+from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
+from beam_csm.transforms.state.key_state import KeyState, Progress
+from beam_csm.transforms.state.saving import Manifest, SavedSelection
+from beam_csm.transforms.windows import NEVER
+
+GroupKey: TypeAlias = tuple[str, bytes]
+"""An address as text, and its window as the window's coder writes it."""
+
+
+class _MemoryStore:
+    """A `Store` that lasts for one call of the DoFn.
+
+    Attributes:
+        saved: the final state of each key, if the store was given a window to save it under.
+    """
+
+    def __init__(self, window_to_save: Any, needs_sample: bool) -> None:
+        self.states: dict[str | None, KeyState] = {}
+        self.saved: list[SavedSelection] = []
+        self._window, self._needs_sample = window_to_save, needs_sample
+
+    def open(self, key: str | None) -> KeyState:
+        return self.states.get(key) or self.states.setdefault(key, KeyState(Progress(), list))
+
+    def close(self, key: str | None, state: KeyState, processor: KeyProcessor) -> None:
+        # A key that has had only deletes has no sample yet, and nothing else worth keeping.
+        if self._window is not None and (state.progress.sample or not self._needs_sample):
+            processor.finish()
+            self.saved.append(SavedSelection.of(key, self._window, state.progress, state.added))
+
+
+class BoundedFn(beam.DoFn):
+    """Takes the parcels and saved selections of an address, and emits all of its output.
+
+    Attributes:
+        unread_tags: the outputs that are read only in batches, and so need no element per record.
+    """
+
+    unread_tags: Collection[str] = ()
+
+    def __init__(self, dispatcher: KeyDispatcher, window_coder: Any) -> None:
+        self._dispatcher, self._settings = dispatcher, dispatcher.settings
+        self._window_coder = window_coder
+
+    def process(self, group: tuple[GroupKey, Iterable[bytes]], manifest: Manifest) -> Iterator[Any]:
+        (address_text, encoded_window), elements = group
+        address, needs_sample = (
+            Address.from_text(address_text),
+            self._dispatcher.oracle.needs_sample,
+        )
+        window = self._window_coder.decode(encoded_window)
+        output = OutputWindow(window, address.end_millis, address.end_millis)
+        saves = self._settings.saves and address.end_millis >= manifest.open_from_millis
+        store, parcels = _MemoryStore(window if saves else None, needs_sample), []
+        for data in elements:
+            if SavedSelection.holds(data):
+                saved = SavedSelection.from_bytes(data)
+                store.states[saved.key] = saved.opened()
+            else:
+                parcels.append(Sealed.of(data))
+        resumed_keys = list(store.states)
+        if needs_sample:
+            self._draw_samples(store, address, self._opened(list(parcels)))
+            if derived := self._derived_settings(store, address):
+                yield output.element(outputs.DERIVED, derived)
+        expire_to_micros = manifest.clock_micros if self._settings.rules.max_age else None
+        for batch in self._dispatcher.run(
+            store, address, self._opened(parcels), resumed_keys, NEVER, expire_to_micros
+        ):
+            yield from self._elements(batch, output)
+        yield from (output.element(outputs.STATE, saved.to_bytes()) for saved in store.saved)
+
+    def _elements(self, batch: list[KeyOutput], output: OutputWindow) -> Iterator[Any]:
+        for tag, batches_tag in batches.TAGS.items():
+            if parts := [each.records for each in batch if each.tag == tag]:
+                yield output.element(batches_tag, batches.RecordBatch(parts))
+        yield from output.elements(each for each in batch if each.tag not in self.unread_tags)
+
+    def _opened(self, parcels: list[Sealed]) -> Iterator[Parcel]:
+        if self._settings.sorts:
+            return ordering.merge(parcels, bool(self._settings.groups))
+        return map(Sealed.open, parcels)
+
+    def _draw_samples(
+        self, store: _MemoryStore, address: Address, parcels: Iterable[Parcel]
+    ) -> None:
+        """Gives each key a sample of its events, unless it has one from an earlier run."""
+        options = self._dispatcher.options
+        samplers = defaultdict[str | None, Sampler](partial(Sampler, options.seed, options.k))
+        for key, part in (each for parcel in parcels for each in parcel.by_key(address.key)):
+            if key not in store.states:
+                samplers[key].add(self._settings.rules.scored(part.arrivals))
+        for key, sampler in samplers.items():
+            store.open(key).progress.sample = [column.to_wire() for column in sampler.draw()]
+            if warning := sampler.doubt():
+                metrics.warn((self._dispatcher.owner, "sample"), warning)
+
+    def _derived_settings(self, store: _MemoryStore, address: Address) -> dict[str, float]:
+        """Returns what the oracle works out from the sample, if the job has only one selection."""
+        if address.key is not None or address.window is not None:
+            return {}
+        sample = tuple(map(Column.from_wire, store.open(None).progress.sample or ()))
+        return self._dispatcher.oracle.derived(sample) if sample else {}
