@@ -159,7 +159,8 @@ def _is_self_contained(args: argparse.Namespace) -> bool:
     """Says whether the run needs no other runner, no remote file and none of the user's code."""
     texts = [*args.inputs, args.output, args.resume, args.kafka_output]
     texts += oracle_flags.side_files(args.terms)
-    names_code = not all(term.kind for term in args.terms) or ":" in getattr(args, "routine", "")
+    names_code = ":" in getattr(args, "routine", "")
+    names_code |= not all(term.built_in for term in args.terms)
     return not (args.beam_flags or names_code or any(files.is_url(text or "") for text in texts))
 
 
