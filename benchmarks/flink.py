@@ -47,7 +47,7 @@ BUNDLES = ["--max_bundle_time_mills=150", "--max_bundle_size=20000"]
 
 
 class Load:
-    """Sends events to the keys in turn, and times their deltas."""
+    """Sends events to one key after another, and times their deltas."""
 
     def __init__(self, servers: str) -> None:
         self.worker: subprocess.Popen[bytes] | None = None
@@ -166,7 +166,7 @@ def workers_of(folder: Path) -> Iterator[Path]:
 
 
 def many_keys(bench: Bench, args: argparse.Namespace, flags: list[str]) -> Iterator[Row]:
-    """On a cluster with RocksDB. The keys come in turn, so none is in a cache when it is needed."""
+    """On a cluster with RocksDB. The keys come round-robin, so none is cached when it is needed."""
     keys = args.keys or 100_000
     events = args.events or 2 * keys
     flags = [*GROUPS, *BUNDLES, *flags, "--environment_type=PROCESS"]

@@ -22,7 +22,7 @@ _STEP = re.compile(r" \[while running '.*", re.DOTALL)
 
 
 class _Warnings(logging.Handler):
-    """Passes on our own warnings. Beam's come on good runs too, and its errors are raised."""
+    """Prints our own warnings, once each. Beam warns on good runs too, and raises its errors."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
@@ -39,7 +39,10 @@ class _Warnings(logging.Handler):
 
 
 class _WithoutOwnTracebacks:
-    """Beam's workers print each failure. A streaming job may retry for ever, so say it once."""
+    """Stands in for standard error, and prints one line in place of a traceback of our errors.
+
+    Beam's workers print every failure, and a streaming job may retry for ever.
+    """
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -62,6 +65,7 @@ class _WithoutOwnTracebacks:
 
 @contextmanager
 def logs(verbose: bool) -> Iterator[None]:
+    """Shows the whole log if `verbose`, and otherwise only this package's warnings."""
     root = logging.getLogger()
     handlers, level = root.handlers, root.level
     root.handlers = [logging.StreamHandler() if verbose else _Warnings()]
@@ -79,14 +83,17 @@ def logs(verbose: bool) -> Iterator[None]:
 
 @contextmanager
 def rare_collections() -> Iterator[None]:
-    """Parsing allocates millions of objects with no cycles, and each 700 start a collection."""
+    """Makes Python's garbage collector run seldom.
+
+    Parsing allocates millions of objects with no cycles, and by default every 700 start a run.
+    """
     atexit.register(gc.freeze)  # Collecting Beam's and numba's modules at exit takes a second.
     thresholds = gc.get_threshold()
     gc.set_threshold(1_000_000, *thresholds[1:])
     try:
         yield
     finally:
-        gc.freeze()  # These two make all objects old, which spares a walk through them.
+        gc.freeze()  # This pair moves all objects to the oldest generation without a walk.
         gc.unfreeze()
         gc.set_threshold(*thresholds)
 
@@ -107,6 +114,7 @@ def _no_state_cache() -> Iterator[None]:
 
 
 def _explained(error: Exception) -> BaseException:
+    """Returns the error that lies behind a runner's, in a form that fits on one line."""
     if str(error).startswith("KeyboardInterrupt"):  # Beam wraps one that lands in a DoFn.
         return KeyboardInterrupt()
     for kind in _OWN_ERRORS.values():

@@ -1,4 +1,4 @@
-"""One delta, snapshot or rejected record as JSON or Avro, with the format's version in it."""
+"""Encodes deltas, snapshots and rejected records as JSON or Avro, each with a format version."""
 
 import io
 import json
@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 Record: TypeAlias = Delta | Snapshot | Rejected
 R = TypeVar("R", Delta, Snapshot, Rejected)
 
+_AS_LINE = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
 _NOTHING_KEPT = orjson.Fragment("{}")
 _JSON_TYPES: dict[str, tuple[type, ...]] = {
     "null": (type(None),),
@@ -59,7 +60,7 @@ def _is_avro(format: str) -> bool:
 
 
 def to_fields(record: Record) -> dict[str, Any]:
-    """The record in the shape of its Avro schema."""
+    """Returns the record in the shape of its Avro schema."""
     fields: dict[str, Any] = {"format_version": FORMAT_VERSION}
     fields.update(zip(record._fields, record, strict=True))
     if isinstance(record, Rejected):  # It quotes bad input, which need not be valid Unicode.
@@ -70,7 +71,7 @@ def to_fields(record: Record) -> dict[str, Any]:
 
 
 def from_fields(fields: Any, record_type: type[R]) -> R:
-    """The record that a JSON object or an Avro record holds. Unknown fields are ignored."""
+    """Returns the record that a JSON object or an Avro record holds, ignoring unknown fields."""
     kind = _KINDS[record_type]
     if not isinstance(fields, dict) or "format_version" not in fields:
         raise ReadError(f"not a beam-csm {kind}: it has no format_version")
@@ -87,12 +88,13 @@ def from_fields(fields: Any, record_type: type[R]) -> R:
 
 @lru_cache(maxsize=256)
 def _mistyped(kind: str, found: tuple[type, ...]) -> str | None:
+    """Returns the name of the first field whose type the schema does not allow, if any."""
     pairs = zip(_FIELD_TYPES[kind].items(), found, strict=True)
     return next((name for (name, allowed), each in pairs if each not in allowed), None)
 
 
 def dump_json(value: Any) -> str:
-    """Compact JSON for a value that was read from JSON, however large its integers."""
+    """Returns compact JSON for a value that was read from JSON, however large its integers."""
     try:
         return orjson.dumps(value).decode()
     except orjson.JSONEncodeError:
@@ -136,14 +138,28 @@ def _json_fields(record: Record) -> dict[str, Any]:
 
 def json_lines(records: Iterable[Record]) -> bytes:
     """Returns a line of JSON for each record."""
-    lines, option = bytearray(), orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
-    for fields in map(_json_fields, records):
-        lines += orjson.dumps(fields, None, option)
+    return b"".join(orjson.dumps(_json_fields(record), None, _AS_LINE) for record in records)
+
+
+def delta_lines(key: str | None, window: str | None, rows: Iterable[tuple[Any, ...]]) -> bytes:
+    """Returns the `json_lines` of one key's deltas, without making a record of each.
+
+    Args:
+        rows: the fields of each delta that follow its key and window.
+    """
+    # One dict serves all rows. It has its keys in order already, and only its values change.
+    lines, fields = bytearray(), _delta_fields(Delta(key, window, 0, "", None, (), (), 0.0, 0))
+    for seq, event_id, event_time, added, removed, value, version, kept_json in rows:
+        fields["seq"], fields["event_id"], fields["event_time"] = seq, event_id, event_time
+        fields["added"], fields["removed"], fields["value"] = added, removed, value
+        fields["version"] = version
+        fields["kept"] = _NOTHING_KEPT if kept_json == "{}" else orjson.Fragment(kept_json)
+        lines += orjson.dumps(fields, None, _AS_LINE)
     return bytes(lines)
 
 
 def encode(record: Record, format: str = "json") -> bytes:
-    """One line of JSON with no line end, or one Avro datum with no header."""
+    """Returns one line of JSON with no line end, or one Avro datum with no header."""
     if format != "json" and _is_avro(format):
         buffer = io.BytesIO()
         fastavro.schemaless_writer(buffer, PARSED_SCHEMAS[type(record)], to_fields(record))
@@ -153,7 +169,7 @@ def encode(record: Record, format: str = "json") -> bytes:
 
 
 def decode(data: bytes, record_type: type[R], format: str = "json") -> R:
-    """The inverse of `encode`. Raises ReadError."""
+    """Undoes `encode`. Raises `ReadError` if the bytes are not such a record."""
     is_avro, kind = format != "json" and _is_avro(format), _KINDS[record_type]
     try:
         if is_avro:

@@ -132,7 +132,8 @@ class ReadKafkaEvents(_KafkaTransform):
         )
         parse = beam.ParDo(self._parse_fn).with_output_types(EventBatch)
         batches = begin | "Read" >> read | "Parse" >> parse
-        stalls.SOURCES.add(batches)  # Of any timestamp_type, so that a job can change that.
+        # This holds for every timestamp_type, so that a restored job can change its type.
+        stalls.SOURCES.add(batches)
         if not self._dates_on_reading:
             with unnumbered(batches.pipeline):
                 batches | WatchForStalls(self._topic)
@@ -140,7 +141,7 @@ class ReadKafkaEvents(_KafkaTransform):
 
 
 class ParseMessagesFn(beam.DoFn):
-    """The connector's rows in; a batch for each partition of a bundle out."""
+    """Takes the connector's rows, and emits an `EventBatch` for each partition in a bundle."""
 
     def __init__(self, format: str, schema: Schema | None, on_tombstone: Any = None) -> None:
         self._parse, self._on_tombstone = kafka_messages.parser(format, schema), on_tombstone
@@ -160,7 +161,7 @@ class ParseMessagesFn(beam.DoFn):
         held = self._held
         self.start_bundle()
         for (topic, partition), messages in held.items():
-            # The earliest timestamp, so that the batch holds the watermark for all its events.
+            # With the earliest timestamp, the batch holds the watermark for all its events.
             earliest = min(*(message.timestamp for message in messages), _CALENDAR_MILLIS.stop)
             timestamp = Timestamp(micros=1000 * max(earliest, _CALENDAR_MILLIS.start))
             yield GlobalWindows.windowed_value(self._batch(topic, partition, messages), timestamp)
@@ -196,7 +197,7 @@ class ParseMessagesFn(beam.DoFn):
 
 
 class DateAndParseFn(ParseMessagesFn):
-    """A row keeps its message's timestamp, though the connector has dated the element otherwise."""
+    """For "ProcessingTime": dates each row like its element, in place of its message's time."""
 
     def process(self, message: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
         yield from super().process(message._replace(timestamp=timestamp.micros // 1000))
@@ -246,8 +247,11 @@ class WriteKafkaDeltas(_KafkaTransform):
 def to_messages(
     delta: Delta, format: str, most_bytes: int = _MESSAGE_BYTES
 ) -> list[tuple[bytes, bytes]]:
-    """One, or none. A message that is too large would fail the job at every restart."""
-    # Never a null key: the producer would spread those over all partitions.
+    """Returns the key and value of the delta's message, or nothing if it cannot be made to fit.
+
+    A message that is too large would fail the job at every restart.
+    """
+    # The key is never null, since the producer would spread such messages over all partitions.
     key, whole = (delta.key or "").encode(), encoding.encode(delta, format)
     room = most_bytes - len(key) - _FRAMING_BYTES
     if len(whole) <= room:

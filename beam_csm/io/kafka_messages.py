@@ -1,4 +1,4 @@
-"""A Kafka message's value to an event. No Beam."""
+"""Parses the value of a Kafka message into an event. This module does not import Beam."""
 
 import base64
 import io
@@ -31,7 +31,7 @@ def check_format(format: str) -> None:
 
 
 def parser(format: str, schema: Schema | None) -> Callable[[bytes | None], Any]:
-    """A function from a value to its event or an `Unreadable`. It never raises."""
+    """Returns a function that turns a value into an event or an `Unreadable`, and never raises."""
     check_format(format)
     if format == "json" and schema is not None:
         raise OptionError("a schema goes with the format 'avro', and this topic's is 'json'")
@@ -46,7 +46,7 @@ def parser(format: str, schema: Schema | None) -> Callable[[bytes | None], Any]:
 
 
 def from_tombstone(to_event: Callable[[bytes | None], Any], key: bytes | None) -> Any:
-    """What the user's function makes of the key, or an `Unreadable` that shows the key."""
+    """Returns what the user's function makes of the key, or an `Unreadable` that shows the key."""
     try:
         return to_event(key)
     except MemoryError:
@@ -73,7 +73,7 @@ class _AvroSchema:
 
     def read(self, value: bytes, start: int) -> Any:
         # fastavro would build whatever a few bytes claim, and crash the process on deep recursion.
-        if is_doubtful := self._is_unbounded or len(value) > MAX_RECORD_VALUES:
+        if needs_limits := self._is_unbounded or len(value) > MAX_RECORD_VALUES:
             Walker(value, start, self._named).skip(self._parsed)
         stream = io.BytesIO(value)
         stream.seek(start)
@@ -81,7 +81,7 @@ class _AvroSchema:
         # Avro has no markers, so this is often the only sign that the schema is the wrong one.
         if unread := len(value) - stream.tell():
             raise ValueError(f"{unread} of its {len(value)} bytes are left over")
-        if is_doubtful and json_values.is_too_deep(event):
+        if needs_limits and json_values.is_too_deep(event):
             raise OverLimitError(json_values.TOO_DEEP)
         return event
 
@@ -122,4 +122,5 @@ class _AvroParser:
 
 
 def as_text(value: bytes) -> str:
+    """Returns a message in Base64, for a rejected record."""
     return base64.b64encode(value).decode()

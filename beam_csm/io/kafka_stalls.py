@@ -1,4 +1,4 @@
-"""Says so when a topic's watermark stands still, since the job then looks well and emits little.
+"""Warns when a topic's watermark stands still, since the job then looks well and emits little.
 
 Beam's connector makes the watermark, and no later step can move it on.
 """
@@ -28,7 +28,7 @@ _AGAIN = "again"
 
 
 class WatchForStalls(beam.PTransform):  # type: ignore[type-arg]
-    """A topic's batches in; a warning and the metric `stalls` out."""
+    """Takes a topic's batches, and reports a stall in the log and in the metric `stalls`."""
 
     def __init__(self, topic: str) -> None:
         super().__init__()
@@ -45,15 +45,20 @@ def _latest(batch: EventBatch, topic: str) -> Iterator[tuple[str, int]]:
 
 
 class _WatchFn(beam.DoFn):
-    """Races the watermark against the clock, for one event at a time."""
+    """Watches one event at a time, to see whether the watermark passes it soon enough.
+
+    The state `awaited` has that event's time in microseconds, and `latest` that of the newest
+    event, which is watched next. The timer `passed` fires by the watermark, and `overdue` by
+    processing time.
+    """
 
     AWAITED = ReadModifyWriteStateSpec("awaited", VarIntCoder())
     LATEST = ReadModifyWriteStateSpec("latest", VarIntCoder())
     PASSED = TimerSpec("passed", TimeDomain.WATERMARK)
     OVERDUE = TimerSpec("overdue", TimeDomain.REAL_TIME)
 
-    def __init__(self, patience: float) -> None:
-        self._patience = patience
+    def __init__(self, patience_seconds: float) -> None:
+        self._patience_seconds = patience_seconds
 
     def process(
         self,
@@ -94,20 +99,22 @@ class _WatchFn(beam.DoFn):
     ) -> None:
         if (micros := awaited.read()) is None:
             return
-        if tag != _AGAIN:  # It takes two halves, since a restored job finds the first one over.
-            overdue.set(Timestamp.now() + self._patience / 2, dynamic_timer_tag=_AGAIN)
+        # The wait has two halves. A restored job finds its pending timer overdue, and the second
+        # half then still gives the watermark time to move.
+        if tag != _AGAIN:
+            overdue.set(Timestamp.now() + self._patience_seconds / 2, dynamic_timer_tag=_AGAIN)
             return
         _STALLS.inc()
         _LOGGER.warning(
             f"the watermark of topic {topic} has not passed {format_time(micros)} for "
-            f"{self._patience:g} s, so events are delayed, and expiries and the ends of windows "
-            "wait. Unless the job is catching up, a quiet partition holds it back: one that has "
-            "never had a message (under CreateTime), or whose last was written in a transaction "
-            "(under use_deprecated_read). With timestamp_type='ProcessingTime' "
+            f"{self._patience_seconds:g} s, so events are delayed, and expiries and the ends of "
+            "windows wait. Unless the job is catching up, a quiet partition holds it back: one "
+            "that has never had a message (under CreateTime), or whose last was written in a "
+            "transaction (under use_deprecated_read). With timestamp_type='ProcessingTime' "
             "(--kafka-timestamp-type) nothing waits"
         )
 
     def _begin(self, micros: int, awaited: Any, passed: Any, overdue: Any) -> None:
         awaited.write(micros)
         passed.set(Timestamp(micros=micros + 1000))
-        overdue.set(Timestamp.now() + self._patience / 2)
+        overdue.set(Timestamp.now() + self._patience_seconds / 2)

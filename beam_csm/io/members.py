@@ -28,18 +28,20 @@ _FIXED: dict[str, type] = {
     "gain": float,
 }
 _ARROW_TYPES = {int: "int64", str: "string", float: "float64"}
-# Without regard to case, as Spark, DuckDB and BigQuery compare the names of columns.
+# A kept field with such a name gets the prefix "kept_". Case is ignored, as Spark, DuckDB and
+# BigQuery ignore it in the names of columns.
 _CLASHING = re.compile(f"(kept_)*({'|'.join(_FIXED)})", re.IGNORECASE)
+# How a file of members begins, in JSON Lines or CSV, unless it is empty.
 _OPENING = re.compile(
     rb'\{"format_version":\d+,"key":|\xef\xbb\xbf"format_version","key","window",|\Z'
 )
-# What a spreadsheet would run as a formula. A negative number is none, and must stay a number.
+# This matches what a spreadsheet would run as a formula. A negative number must stay a number.
 _FORMULA = re.compile(r"(?!-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\Z)'*([\t\r\n]|\s*[-=+@＝＋－＠])")
 _DEEPEST_COLUMN = 16
 
 
 def latest(members: Iterable[Member]) -> list[Member]:
-    """Each key and window's members of the highest `seq`, once each, by key, window and rank."""
+    """Returns each selection's members of the highest `seq`, once each, in order of rank."""
     by_place: dict[tuple[str | None, str | None], list[Member]] = defaultdict(list)
     for member in members:
         by_place[member.key, member.window].append(member)
@@ -96,11 +98,11 @@ def _as_text(value: Any) -> str | None:
     return value if value is None or isinstance(value, str) else encoding.dump_json(value)
 
 
-def _defused(text: str | None) -> str | None:
+def _escaped_formula(text: str | None) -> str | None:
     return f"'{text}" if text and _FORMULA.match(text) else text
 
 
-def _restored(cell: Any) -> Any:
+def _unescaped_formula(cell: Any) -> Any:
     return cell[1:] if isinstance(cell, str) and cell[:1] == "'" and _FORMULA.match(cell) else cell
 
 
@@ -114,13 +116,13 @@ def _csv_cell(value: Any) -> str:
         return ""
     if isinstance(value, int | float):
         return json.dumps(value)
-    return '"{}"'.format(str(_defused(_as_text(value))).replace('"', '""'))
+    return '"{}"'.format(str(_escaped_formula(_as_text(value))).replace('"', '""'))
 
 
 def _write_csv(file: BinaryIO, rows: Sequence[Row]) -> None:
     """The `csv` module of Python 3.11 cannot write null apart from empty text."""
     columns = _columns(rows)
-    file.write("\ufeff".encode())  # Without the mark, Excel does not read UTF-8.
+    file.write("\ufeff".encode())  # Without a byte-order mark, Excel does not read UTF-8.
     for cells in (columns, *zip(*columns.values(), strict=True)):
         file.write(f"{','.join(map(_csv_cell, cells))}\r\n".encode())
 
@@ -132,7 +134,7 @@ def _fits_parquet(kind: Any, depth: int = 0) -> bool:
 
 
 def _parquet_column(name: str, values: list[Any]) -> Any:
-    """Values that no one type holds unchanged become text."""
+    """Returns an Arrow array. Values that no single type can hold unchanged become text."""
     import pyarrow as pa
 
     if name in _FIXED:
@@ -172,14 +174,14 @@ def _read_csv(data: bytes) -> Iterator[Row]:
         "parse_options": csv.ParseOptions(newlines_in_values=True),
     }
     names = csv.open_csv(pa.py_buffer(data), **layout).schema.names
-    cells = csv.ConvertOptions(
+    conversion = csv.ConvertOptions(
         column_types={name: _ARROW_TYPES[_FIXED.get(name, str)] for name in names},
         null_values=[""],
         strings_can_be_null=True,
         quoted_strings_can_be_null=False,
     )
-    for row in csv.read_csv(pa.py_buffer(data), convert_options=cells, **layout).to_pylist():
-        yield {_restored(name): _restored(cell) for name, cell in row.items()}
+    for row in csv.read_csv(pa.py_buffer(data), convert_options=conversion, **layout).to_pylist():
+        yield {_unescaped_formula(name): _unescaped_formula(cell) for name, cell in row.items()}
 
 
 def _read_rows(path: str, file: BinaryIO) -> Iterable[Any]:

@@ -60,5 +60,5 @@ class _ParseFn(beam.DoFn):
             timestamps=[micros for _, micros in good],
             rejected=[Rejected(bad.text, bad.reason) for bad, _ in held if type(bad) is Unreadable],
         )
-        # The earliest timestamp, so that the batch holds the watermark for all its events.
+        # With the earliest timestamp, the batch holds the watermark for all its events.
         yield GlobalWindows.windowed_value(batch, Timestamp(micros=min(at for _, at in held)))

@@ -22,11 +22,11 @@ RUN_FILE = "run.json"
 RUN_VERSION = 1
 STATE_FILE = "beam-csm-state.avro"
 MEMBERS = "members"
-# For a folder in which the usual name belongs to a user's file.
 SPARE_MEMBERS = "members-ranked"
+"""The name that is used in a folder where the usual one belongs to a user's file."""
 
 _BYTES_READ_AT_ONCE = 2**18
-# Exactly the names that the writer makes, so that a user's `deltas-backup.jsonl` is left alone.
+# These match only the writer's names, so that a user's `deltas-backup.jsonl` is left alone.
 _SHARD, _BUNDLE = r"-\d{5}-of-\d{5}", r"-\d{8}T\d{12}Z-[0-9a-f]{12}"
 _RECORDS_NAME = re.compile(rf"(deltas|snapshots|rejected)({_SHARD}|{_BUNDLE})?\.(jsonl|avro)")
 _MEMBERS_NAME = re.compile(
@@ -49,6 +49,7 @@ def _is_users_own(path: str) -> bool:
 
 
 def output_files(directory: PathLike, prefix: str = "") -> list[str]:
+    """Returns the paths of the files in the folder that a run has written."""
     paths = files.children(os.fspath(directory))
     named = (path for path in paths if files.name_of(path).startswith(prefix) and is_output(path))
     return [path for path in named if not _is_users_own(path)]
@@ -59,7 +60,7 @@ def members_files(directory: PathLike) -> list[str]:
 
 
 def members_path(directory: str, ending: str) -> str:
-    """Where to write the members, so that they replace no file of the user's."""
+    """Returns a path for the members at which they replace no file of the user's."""
     for prefix in (MEMBERS, SPARE_MEMBERS):
         path = files.join(directory, prefix + ending)
         if not (files.exists(path) and _is_users_own(path)):
@@ -71,19 +72,19 @@ def _read_json_lines(path: str, record_type: type[R]) -> Iterator[R]:
     with files.open_binary(path) as file:
         number = 0
         while lines := file.readlines(_BYTES_READ_AT_ONCE):
-            is_plain = not json_values.may_hold_huge_integer(b"".join(lines))
+            suits_orjson = not json_values.may_hold_huge_integer(b"".join(lines))
             for line in lines:
                 number += 1
                 try:
                     if not line.isspace():
-                        yield _decoded(line, record_type, is_plain)
+                        yield _decoded(line, record_type, suits_orjson)
                 except ReadError as error:
                     raise ReadError(f"{path}, line {number}: {error}") from None
 
 
-def _decoded(line: bytes, record_type: type[R], is_plain: bool) -> R:
+def _decoded(line: bytes, record_type: type[R], suits_orjson: bool) -> R:
     try:
-        if is_plain:
+        if suits_orjson:
             return encoding.from_fields(orjson.loads(line), record_type)
     except orjson.JSONDecodeError:
         pass
@@ -137,7 +138,7 @@ def write_run(directory: PathLike, settings: dict[str, Any]) -> None:
 
 
 def read_run(directory: PathLike) -> dict[str, Any] | None:
-    """What `select` was asked to do; None for a folder that it did not write."""
+    """Returns what `select` was asked to do, or None for a folder that it did not write."""
     path = files.join(os.fspath(directory), RUN_FILE)
     if path not in output_files(directory, RUN_FILE):
         return None

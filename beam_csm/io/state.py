@@ -63,7 +63,7 @@ def read_state(path: str) -> Iterator[Any]:
 
 
 def read_notes(path: str) -> Any:
-    """What `WriteDraft` was given, or None."""
+    """Returns the notes that `WriteDraft` stored in the file's header, or None."""
     with _opened(path) as records:
         return json.loads(records.metadata.get(_NOTES, "null"))
 
@@ -82,7 +82,7 @@ class WriteState(beam.PTransform):  # type: ignore[type-arg]
 
 
 class WriteDraft(WriteState):
-    """Leaves the folder's state as it is until `commit`, for when all other output is written."""
+    """Writes to a hidden file, which `commit` moves into place when the run has succeeded."""
 
     def __init__(self, directory: str, notes: Any) -> None:
         super().__init__(directory)

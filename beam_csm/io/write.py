@@ -25,6 +25,7 @@ from beam_csm.records import Member, Rejected
 from beam_csm.transforms.bounded import batches
 from beam_csm.transforms.bounded.batches import RecordBatch
 from beam_csm.transforms.outputs import KeyRecords
+from beam_csm.transforms.shuffle import compression
 from beam_csm.transforms.step_ids import unnumbered
 
 _Packet = tuple[tuple[str, int], bytes]
@@ -56,8 +57,9 @@ def is_streaming(pipeline: Any, *collections: Any) -> bool:
 class _Pack(beam.DoFn):
     """Encodes a bundle's records, or `RecordBatch`es of them, into a few `_Packet`s."""
 
-    def __init__(self, prefix: str, shards: int, members_format: str) -> None:
+    def __init__(self, prefix: str, shards: int, members_format: str, is_shuffled: bool) -> None:
         self._prefix, self._shards, self._members_format = prefix, shards, members_format
+        self._is_shuffled = is_shuffled
 
     def start_bundle(self) -> None:
         self._entries: list[_Entry] = []
@@ -78,7 +80,7 @@ class _Pack(beam.DoFn):
     def _entry_of_part(self, part: KeyRecords) -> _Entry:
         """No other records belong between those of a part, so they are sorted as one."""
         if isinstance(part, DeltaColumns):
-            return (part.key or "", part.window or "", part.seqs[0]), encoding.json_lines(part)
+            return (part.key or "", part.window or "", part.seqs[0]), _delta_lines(part)
         if not isinstance(part[0], Member):
             return place_in_file(part[0]), encoding.json_lines(part)
         # A bounded selection ranks its members once, so there is no older ranking to drop.
@@ -92,7 +94,23 @@ class _Pack(beam.DoFn):
             shard = zlib.crc32(key.encode()) % self._shards if self._shards > 1 else 0
             by_shard[shard].append(entry)
         self.start_bundle()
-        return [((self._prefix, shard), msgpack.packb(each)) for shard, each in by_shard.items()]
+        return [((self._prefix, shard), self._packed(each)) for shard, each in by_shard.items()]
+
+    def _packed(self, entries: list[_Entry]) -> bytes:
+        """A runner copies shuffled bytes several times, which costs more than compressing them."""
+        data: bytes = msgpack.packb(entries)
+        return compression.compress(data) if self._is_shuffled else data
+
+
+def _unpacked(packet: bytes) -> Any:
+    data = compression.decompress(packet) if compression.is_compressed(packet) else packet
+    return msgpack.unpackb(data, use_list=False)
+
+
+def _delta_lines(deltas: DeltaColumns) -> bytes:
+    columns = deltas.seqs, deltas.event_ids, deltas.event_times(), deltas.added, deltas.removed
+    rows = zip(*columns, deltas.values, deltas.versions, deltas.kept_json, strict=True)
+    return encoding.delta_lines(deltas.key, deltas.window, rows)
 
 
 def _content_of_record(record: Record | Member) -> Any:
@@ -110,7 +128,7 @@ class _Folder:
 
     def write(self, prefix: str, suffix: str, packets: Iterable[bytes]) -> str:
         """Writes the entries of the packets to one file, in order, and returns its path."""
-        entries = [e for packet in packets for e in msgpack.unpackb(packet, use_list=False)]
+        entries = [entry for packet in packets for entry in _unpacked(packet)]
         if prefix == outputs.MEMBERS:
             path = outputs.members_path(self.directory, f"{suffix}.{self.members_format}")
             if not (entries and isinstance(entries[0][1], bytes)):
@@ -205,9 +223,8 @@ class WriteSelection(beam.PTransform):  # type: ignore[type-arg]
         folder, shards = self._folder, 1 if streaming else self._shards
 
         def packed(prefix: str) -> Any:
-            pack = beam.ParDo(_Pack(prefix, shards, folder.members_format)).with_output_types(
-                _Packet
-            )
+            pack_fn = _Pack(prefix, shards, folder.members_format, is_shuffled=not streaming)
+            pack = beam.ParDo(pack_fn).with_output_types(_Packet)
             records = named[prefix]
             # A stream has this step whether it needs it or not, since its steps are stored state.
             if streaming or not records.windowing.is_default():

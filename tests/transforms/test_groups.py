@@ -1,4 +1,4 @@
-"""Keys that share cells of state: the same deltas, for the traffic of one key."""
+"""Keys that share their state: the same deltas, for the traffic of one key."""
 
 import logging
 import random
@@ -119,7 +119,7 @@ def with_users(count, **options):
     return driver
 
 
-def test_a_firing_costs_what_arrived_and_the_log_stays_near_the_live_state(monkeypatch):
+def test_a_timer_costs_what_arrived_and_the_log_stays_near_the_live_state(monkeypatch):
     monkeypatch.setattr(group_log, "SLACK_BYTES", 0)
 
     def traffic_and_size(users):

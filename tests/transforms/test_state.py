@@ -1,4 +1,4 @@
-"""Rollbacks, restores, misordered timers, and what a firing costs."""
+"""Rollbacks, restores, misordered timers, and what a timer costs."""
 
 from types import SimpleNamespace
 
@@ -115,7 +115,7 @@ def test_damaged_state_fails_clearly(cell):
         new.advance()
 
 
-def traffic_of_200_firings(history, far_ahead):
+def traffic_of_200_timers(history, far_ahead):
     driver = Driver()
     driver.send([event(0, f"old{n}") for n in range(history)])
     driver.send([event(10**6 + n) for n in range(far_ahead)])
@@ -127,11 +127,11 @@ def traffic_of_200_firings(history, far_ahead):
     return driver.traffic.total()
 
 
-def test_a_firing_costs_what_arrived(monkeypatch):
-    small = traffic_of_200_firings(history=100, far_ahead=50)
-    assert traffic_of_200_firings(history=1000, far_ahead=1000) < 1.3 * small
+def test_a_timer_costs_what_arrived(monkeypatch):
+    small = traffic_of_200_timers(history=100, far_ahead=50)
+    assert traffic_of_200_timers(history=1000, far_ahead=1000) < 1.3 * small
     monkeypatch.setattr(buffer, "CAPACITIES", [float("inf")] * 4)
-    assert traffic_of_200_firings(history=100, far_ahead=300) > 3 * small
+    assert traffic_of_200_timers(history=100, far_ahead=300) > 3 * small
 
 
 def test_state_stays_flat_on_a_stream_of_new_events():

@@ -214,7 +214,7 @@ class Job:
                 f"every record was rejected, and is listed in {args.output}: "
                 + "; ".join(summary.top_reasons())
             )
-        self._handover.settle(self._replaced)
+        self._handover.commit(self._replaced)
         if not summary.last:
             terminal.warn("the input has no records")
         summary.print()

@@ -66,7 +66,7 @@ def source(args: argparse.Namespace) -> Any:
 
 
 def sink(args: argparse.Namespace) -> Any:
-    """The transform for the deltas; None if no topic was named for them."""
+    """Returns the transform that publishes the deltas, or None if no topic was named for them."""
     if args.kafka_output is None:
         return None
     from beam_csm.io.kafka import WriteKafkaDeltas

@@ -36,8 +36,10 @@ class Notes:
     """What the runs so far have read. It is stored in the state's file, and so changes with it.
 
     Attributes:
-        prefixes: those that positions have had as ids. None if a pipeline saved the state.
-        marks: of the first files that the last run read.
+        runs: how many runs have led to this state.
+        prefixes: the prefixes that have been used to make ids of positions. It is None if a
+            pipeline saved the state, since they are then unknown.
+        marks: the size and a checksum of each of the first files that the last run read.
     """
 
     version: int = 1
@@ -55,7 +57,7 @@ class Notes:
         return cls(**stored)
 
     def named(self, sources: list[Source]) -> list[Source]:
-        """A position serves as an id under its file's name, as in one run over all the files."""
+        """Gives each file an id prefix: its name, made unique if an earlier run has used that."""
         used, renamed = set(self.prefixes or ()), []
         for source in sources:
             stem = detect.stem_and_extension(source.path)[0].encode(errors="backslashreplace")
@@ -66,7 +68,7 @@ class Notes:
         return renamed
 
     def after(self, sources: list[Source], has_ids: bool) -> "Notes":
-        """Warns of a file that seems to be read a second time."""
+        """Returns the notes that follow this run. Warns of a file that seems to be read again."""
         marks = {mark: s.name for s in sources[:_FILES_MARKED] if (mark := _mark(s))}
         if again := [name for mark, name in marks.items() if mark in self.marks]:
             terminal.warn(f"the resumed run has read {again[0]} already, by its size and its start")
@@ -78,13 +80,13 @@ class Notes:
 
 
 def _mark(source: Source) -> str | None:
-    """None for an empty file, since one quiet day is like another."""
+    """Returns what identifies a file's content, or None if it is empty, as many files are."""
     head = text.read_head(source)
     return f"{files.size_of(source.path)}:{zlib.crc32(head):08x}" if head.strip() else None
 
 
 class Handover:
-    """Does nothing for a run with neither flag."""
+    """Reads and checks the state to resume, and saves the new one. It may have neither to do."""
 
     def __init__(self, args: argparse.Namespace) -> None:
         """Reads the state whole, so that any damage shows before an output is touched."""
@@ -99,6 +101,7 @@ class Handover:
 
     @contextmanager
     def _refusing(self) -> Iterator[None]:
+        """Reports a state that does not fit as a mistake in the flags."""
         try:
             yield
         except StateError as error:
@@ -150,7 +153,7 @@ class Handover:
         if self._args.save_state:
             selection.state | "Save" >> self._draft
 
-    def settle(self, replaced: list[str]) -> None:
+    def commit(self, replaced: list[str]) -> None:
         """Only a run that has succeeded replaces the folder's state, or deletes it as outdated."""
         if self._args.save_state:
             self._draft.commit()

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgpack
 import numpy as np
-import pyarrow
 from numpy.typing import NDArray
 
 from beam_csm.engine.storage.validation import check_types
@@ -18,6 +17,7 @@ from beam_csm.events.extraction.times import format_time
 from beam_csm.events.values.serialization import to_json
 from beam_csm.events.wire import Format
 from beam_csm.records import Rejected
+from beam_csm.transforms.shuffle import compression
 from beam_csm.transforms.shuffle.address import Address
 
 FORMAT = Format("parcel of buffered events", b"CSMp", 2)
@@ -30,7 +30,6 @@ Names: TypeAlias = NDArray[np.object_]
 """A file name or key for each event. Equal names mostly share one object, which saves time."""
 
 _COMPRESS_FROM_BYTES = 512
-_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 @dataclass(slots=True)
@@ -131,7 +130,7 @@ class Parcel:
         body = msgpack.packb([self.arrivals.to_wire(), steps.tobytes(), *labels])
         raw_size = len(body)
         if compressed := raw_size >= _COMPRESS_FROM_BYTES:
-            body = zlib.compress(body, 1) if is_stored else _zstd().compress(body, asbytes=True)
+            body = zlib.compress(body, 1) if is_stored else compression.compress(body)
         last_millis = int(self.places[MILLIS, -1])
         return FORMAT.seal([self.sort_key(0), last_millis, len(self), raw_size, compressed, body])
 
@@ -163,8 +162,8 @@ class Sealed(NamedTuple):
 
     def open(self) -> Parcel:
         with FORMAT.opened(self.data) as (*_, compressed, body):
-            if compressed and body.startswith(_ZSTD_MAGIC):
-                body = _zstd().decompress(body, self.raw_size, asbytes=True)
+            if compressed and compression.is_compressed(body):
+                body = compression.decompress(body)
             elif compressed:
                 body = zlib.decompressobj().decompress(body, max(self.raw_size, 1))
             parcel = _from_wire(*msgpack.unpackb(body))
@@ -172,10 +171,6 @@ class Sealed(NamedTuple):
             if ends != (self.first, self.last_millis, self.size):
                 raise ValueError("its summary does not match its events")
             return parcel
-
-
-def _zstd() -> Any:
-    return pyarrow.Codec("zstd", compression_level=1)
 
 
 def named(count: int, names: Sequence[str | None], numbers: Any = None) -> Names:

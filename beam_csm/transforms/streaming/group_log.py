@@ -12,12 +12,13 @@ from typing import Any, Self
 from beam_csm.engine.storage.validation import check_types
 from beam_csm.errors import StateError
 from beam_csm.events.wire import Format
+from beam_csm.transforms.state.key_state import Progress
 
 FORMAT = Format("log of a group of keys", b"CSML", 1)
 RECORD_BYTES = 2**20
 SLACK_BYTES = 2**16
 
-_ENTRY_BYTES = 300  # Python's own overhead for each key in memory.
+_ENTRY_BYTES = 600  # Python's own overhead for each key in memory.
 
 
 @dataclass(slots=True)
@@ -26,6 +27,7 @@ class _Entry:
     wake_millis: int | None = None
     history: list[bytes] = field(default_factory=list)
     size: int = 0
+    progress: Progress | None = None  # The head as an object, which saves decoding it again.
 
 
 class Log:
@@ -38,30 +40,46 @@ class Log:
     def __init__(self) -> None:
         self._entries: dict[Any, _Entry] = {}
         self._wakes: list[tuple[int, Any]] = []  # A heap, in which some entries are out of date.
-        self._changes: list[tuple[Any, ...]] = []  # The arguments of each `put` not yet written.
+        self._changes: list[tuple[Any, ...]] = []  # The arguments of `_apply`, not yet written.
         self._live_bytes = self._written_bytes = self.records = 0
+        self._head_bytes = 0  # Memory holds each head twice: as bytes, and in its `Progress`.
 
     @property
     def footprint(self) -> int:
-        return self._live_bytes + _ENTRY_BYTES * len(self._entries)
+        return self._live_bytes + self._head_bytes + _ENTRY_BYTES * len(self._entries)
 
     def every_key(self) -> list[str | None]:
         return list(self._entries)
 
-    def get(self, key: str | None) -> tuple[bytes, list[bytes]]:
-        entry = self._entries.get(key) or _Entry()
-        return entry.head, entry.history
+    def get(self, key: str | None) -> tuple[Progress, list[bytes]]:
+        """Returns a key's progress, which the caller may change, and its history."""
+        if (entry := self._entries.get(key)) is None:
+            return Progress(), []
+        progress, entry.progress = entry.progress, None
+        return progress or Progress.from_bytes(entry.head), entry.history
 
     def put(
+        self,
+        key: str | None,
+        progress: Progress,
+        wake_millis: int | None,
+        added: list[bytes],
+        replaces: bool,
+    ) -> None:
+        """Notes a key's new progress, and the chunks that extend or replace its history."""
+        change = key, progress.to_bytes(), wake_millis, added, replaces
+        self._changes.append(change)
+        self._apply(*change).progress = progress
+
+    def _apply(
         self,
         key: str | None,
         head: bytes,
         wake_millis: int | None,
         added: list[bytes],
         replaces: bool,
-    ) -> None:
-        """Appends to a key's history, or replaces it. An empty `head` changes nothing else."""
-        self._changes.append((key, head, wake_millis, added, replaces))
+    ) -> _Entry:
+        """A change with an empty `head` only adds to the history."""
         entry = self._entries.get(key) or self._entries.setdefault(key, _Entry())
         size = (len(entry.head) if replaces else entry.size) + sum(map(len, added))
         if replaces:
@@ -70,10 +88,12 @@ class Log:
         if head:
             if wake_millis is not None and wake_millis != entry.wake_millis:
                 heapq.heappush(self._wakes, (wake_millis, key))
-            size += len(head) - len(entry.head)
+            growth = len(head) - len(entry.head)
+            size, self._head_bytes = size + growth, self._head_bytes + growth
             entry.head, entry.wake_millis = head, wake_millis
         self._live_bytes += size - entry.size
         entry.size = size
+        return entry
 
     def next_wake_millis(self, otherwise: int) -> int:
         while self._wakes and self._entries[self._wakes[0][1]].wake_millis != self._wakes[0][0]:
@@ -119,8 +139,7 @@ class Log:
             with FORMAT.opened(numbered[number]) as (_, changes):
                 for change in changes:
                     check_types(change, str | None, bytes, int | None, list, bool)
-                    log.put(*change)
-            log._changes.clear()
+                    log._apply(*change)
         log._written_bytes, log.records = sum(map(len, records)), count
         return log
 

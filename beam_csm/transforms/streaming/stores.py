@@ -79,15 +79,13 @@ class GroupStore(KeyStore):
         return self._opened_log().every_key()
 
     def open(self, key: str | None) -> KeyState:
-        head, history = self._opened_log().get(key)
-        progress = Progress.from_bytes(head)
+        progress, history = self._opened_log().get(key)
         progress.frontier_millis = self.progress.frontier_millis
         return KeyState(progress, lambda: history)
 
     def close(self, key: str | None, state: KeyState, processor: KeyProcessor) -> None:
         wake_millis = processor.finish()
-        head = state.progress.to_bytes()
-        self._opened_log().put(key, head, wake_millis, state.added, state.replaces)
+        self._opened_log().put(key, state.progress, wake_millis, state.added, state.replaces)
 
     def flush(self) -> None:
         if (log := self._log) is not None:
