@@ -129,7 +129,7 @@ class TallyFile:
 
     def __init__(self, directory: str) -> None:
         name = f".beam-csm-tally.{uuid.uuid4().hex}.tmp"
-        self._path = files.join(files.absolute(directory), name)
+        self._directory, self._path = directory, files.join(files.absolute(directory), name)
 
     def write_from(self, selection: Any) -> None:
         """Adds the steps that count the selection's records and write the file."""
@@ -138,9 +138,7 @@ class TallyFile:
             "deltas": batches.if_available(selection.deltas),
             "rejected": selection.rejected,
         }
-        # This empty part has the file written even if there are no records.
-        empty = beam.Create([("", Tally().to_bytes())], reshuffle=False)
-        parts = [selection.rejected.pipeline | "Tally nothing" >> empty]
+        parts = []
         for name, records in counted.items():
             if not records.windowing.is_default():
                 records |= f"Unwindow {name}" >> beam.WindowInto(GlobalWindows())
@@ -150,6 +148,9 @@ class TallyFile:
         gathered | "Write tally" >> beam.Map(_write, self._path)
 
     def read(self) -> Tally:
+        """There may be no file if the run had no records, or if its runner has only staged it."""
+        if not files.exists(self._path):
+            return Tally.of_folder(self._directory)
         tally = Tally()
         with files.open_binary(self._path) as file:
             for part in msgpack.unpackb(file.read()):
