@@ -1,6 +1,9 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from beam_csm import oracles  # noqa: F401 (so that every objective has entered its forms)
+from beam_csm.objectives.forms import FORMS
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -14,5 +17,6 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def plain(monkeypatch):
-    """Runs the algorithms' classes, where the compiled loop would stand in for them."""
-    monkeypatch.setattr("beam_csm.objectives.typed._TYPES", {})
+    """Runs every search as Python, where it would otherwise be compiled."""
+    for kind, forms in FORMS.items():
+        monkeypatch.setitem(FORMS, kind, forms._replace(compiled=None))

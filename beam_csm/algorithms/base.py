@@ -6,81 +6,34 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from beam_csm.algorithms.changes import NO_ROW, ChangeLog, Changes, changes_in, empty_log
 from beam_csm.events.columns import Integers, Mask
+from beam_csm.jit.arrays import first_true, row_range
+from beam_csm.jit.jitable import compiled_as, jitable
 from beam_csm.objectives.base import Evaluation, Objective
+from beam_csm.objectives.forms import evaluate_later
 
 State: TypeAlias = Mapping[str, Any]
 Rows: TypeAlias = Callable[[Iterable[int]], list[int]]
 """Every list of rows in a `State` passes through this, to be renumbered or checked."""
 Shortlist: TypeAlias = Callable[[Evaluation, Integers], Iterable[int]]
-"""Given a good solution and the spare rows, those of them that are worth keeping."""
-Change: TypeAlias = tuple[int, list[int], list[int], float]
-"""An arrival's row, the rows that it added and removed, both ascending, and the value after it."""
+"""Given a good solution and the spare rows, it returns those of them that are worth keeping."""
 
-# After a row that mattered another is likely soon, so the look ahead starts short and grows.
-_SHORTEST_LOOK, _LOOK_GROWTH = 32, 4
+_NO_ROWS = np.empty(0, np.int64)
 
 
-class Algorithm(ABC):
-    """Keeps `solution` as rows arrive.
+class Algorithm:
+    """Keeps a `solution`, and can be stored and restored.
 
     Attributes are replaced and never changed in place, so a shallow copy can undo a step.
     """
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
-        self.solution = objective.evaluate(())
+        self.solution = evaluate_later(objective, _NO_ROWS)
 
-    @abstractmethod
-    def matters(self, rows: Integers) -> Mask:
-        """False for the rows at which `step` would do nothing, were it called now."""
-
-    @abstractmethod
-    def step(self, row: int) -> None:
-        """Takes one arrival. Later rows may be in the objective already, and are not looked at."""
-
-    def run(self, first_row: int) -> Iterable[Change]:
-        """Takes all rows from this one on, and yields each step that changes the members."""
-        row, streak = first_row, 0
-        # While every row changes something, asking first would only double the work.
-        while (found := row if streak > 1 else self.next_to_matter(row)) < len(self.objective):
-            before = self.solution
-            self.step(found)
-            changed = self.solution is not before
-            if changed and any(difference := self.changes_since(before)):
-                yield found, *difference, self.solution.value
-            row, streak = found + 1, streak + 1 if changed and found == row else 0
-
-    def next_to_matter(self, row: int) -> int:
-        """The first such row from this one on, or the number of rows."""
-        end, look = len(self.objective), _SHORTEST_LOOK
-        while row < end:
-            matters = self.matters(np.arange(row, min(row + look, end)))
-            first = int(matters.argmax())
-            if matters[first]:
-                return row + first
-            row, look = row + look, look * _LOOK_GROWTH
-        return end
-
-    def changes_since(self, before: Evaluation) -> tuple[list[int], list[int]]:
-        """The rows added and removed."""
-        was, now = before.member_rows, self.solution.member_rows
-        added, removed = now[~before.is_member(now)], was[~self.solution.is_member(was)]
-        return sorted(added.tolist()), sorted(removed.tolist())
-
-    def survivors(self, shortlist: Shortlist) -> set[int]:
-        """The rows to keep at an eviction."""
-        return self._keep(set(self.solution.members), self.solution, shortlist)
-
-    def _keep(
-        self, pinned: set[int], anchor: Evaluation, shortlist: Shortlist, barred: Iterable[int] = ()
-    ) -> set[int]:
-        spare = np.ones(len(self.objective), np.bool_)
-        spare[[*pinned, *barred]] = False
-        return pinned.union(shortlist(anchor, spare.nonzero()[0]))
-
-    def rescale(self, factor: float) -> None:  # noqa: B027
-        """f is about to be multiplied by this. Only values that are stored need follow."""
+    def rescale(self, factor: float) -> None:
+        """f is about to be multiplied by this factor. Stored values of f must follow it."""
 
     def export(self, rows: Rows) -> dict[str, Any]:
         """Plain values from which `restore` goes on exactly."""
@@ -90,5 +43,63 @@ class Algorithm(ABC):
         self.solution = self.objective.evaluate(rows(state["members"]))
 
 
+class ArrivalAlgorithm(Algorithm, ABC):
+    """An algorithm for events that only arrive. A subclass says what one arrival does."""
+
+    @abstractmethod
+    def matters(self, rows: Integers) -> Mask:
+        """False for the rows at which `step` would do nothing, were it called now."""
+
+    @abstractmethod
+    def step(self, row: int) -> None:
+        """Takes one arrival. Later rows may be in the objective already, and are not looked at."""
+
+    def run(self, first_row: int) -> Changes:
+        """Takes all rows from this one on. The changes name each arrival by its row."""
+        log = self.take_rows(first_row, len(self.objective))
+        return changes_in(log.numbers, log.values)
+
+    def take_rows(self, row: int, end: int) -> ChangeLog:
+        """The loop of `run`, which a jitable subclass can also call from a kernel."""
+        log, streak, scanned = empty_log(), 0, 0
+        while row < end:
+            # While every row changes something, asking first would only double the work.
+            if streak < 2:
+                ahead = row_range(row, min(_end_of_look_ahead(row, scanned), end))
+                passed = first_true(self.matters(ahead))
+                row, scanned = row + passed, scanned + passed
+                if passed == len(ahead):
+                    continue
+            before = self.solution.member_rows
+            self.step(row)
+            changed = log.record(row, NO_ROW, before, self.solution)
+            row, streak, scanned = row + 1, streak + 1 if changed and not scanned else 0, 0
+        return log
+
+    def survivors(self, shortlist: Shortlist) -> set[int]:
+        """The rows to keep at an eviction."""
+        return self._keep(set(self.solution.members), self.solution, shortlist)
+
+    def _keep(
+        self, needed: set[int], anchor: Evaluation, shortlist: Shortlist, barred: Iterable[int] = ()
+    ) -> set[int]:
+        """The needed rows, and the shortlist of all others that are not barred."""
+        spare = np.ones(len(self.objective), np.bool_)
+        spare[[*needed, *barred]] = False
+        return needed.union(shortlist(anchor, spare.nonzero()[0]))
+
+
+@jitable
+@compiled_as(lambda row, scanned: (row + min(8 + scanned, 128)) // 8 * 8)
+def _end_of_look_ahead(row: int, scanned: int) -> int:
+    """How far to ask which rows matter, when the last `scanned` rows did not.
+
+    After a row that mattered another is likely soon, so the look starts short and grows. In
+    compiled code a call costs little, so the look stays shorter, and ends on a whole SIMD vector.
+    """
+    return row + 32 + 3 * scanned
+
+
+@jitable
 def only(row: int) -> Integers:
-    return np.array([row], np.int64)
+    return row_range(row, row + 1)

@@ -7,14 +7,14 @@ tenfold growth of the value.
 
 from typing import Any
 
-from beam_csm.algorithms.base import Algorithm, Rows, Shortlist, State, only
+from beam_csm.algorithms.base import ArrivalAlgorithm, Rows, Shortlist, State, only
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import Objective
 
 _BETA = 1.14
 
 
-class EncompassingSet(Algorithm):
+class EncompassingSet(ArrivalAlgorithm):
     def __init__(self, objective: Objective, k: int) -> None:
         super().__init__(objective)
         self.k = k

@@ -10,112 +10,145 @@ A proposal is taken if some witness and order keep both. If none is found and th
 f(A)/k, so f(A) < ρ·f(A + x), and f(x + first j) ≥ g + (1 − ρʲ)·f(A) > (1 − ρʲ⁺¹)·f(A + x).
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from beam_csm.algorithms.base import Algorithm, Rows, Shortlist, State, only
+from beam_csm.algorithms.base import ArrivalAlgorithm, Rows, Shortlist, State, only
+from beam_csm.algorithms.changes import Changes, changes_in
 from beam_csm.events.columns import Floats, Integers, Mask
-from beam_csm.objectives.base import Evaluation, Objective, as_rows
-from beam_csm.search.greedy import greedy, greedy_picks
-from beam_csm.search.improver import Improver
+from beam_csm.jit.arrays import are_equal, ascending, either_above, row_range, union
+from beam_csm.jit.jitable import jitable
+from beam_csm.jit.kernels import kernel, kernel_over_objectives
+from beam_csm.objectives.base import Evaluation, Objective
+from beam_csm.objectives.forms import compiled_form, evaluate, evaluate_later
+from beam_csm.search.greedy import greedy, grow
+from beam_csm.search.improver import UNLIMITED, Improver
 
 _LARGEST_WITNESS = 4  # times k, after an eviction
 
 
 @lru_cache(maxsize=8)
-def paces(k: int) -> Floats:
-    """1 − ρʲ, for j from 1 to k."""
+def _prefix_shares(k: int) -> Floats:
     return 1 - (k / (k + 1)) ** np.arange(1, k + 1)
 
 
-class GuardedSwap(Algorithm):
+class GuardedSwap(ArrivalAlgorithm):
+    """Keeps a solution and its witness.
+
+    Attributes:
+        shares: 1 − ρʲ, for j from 1 to k.
+        settled: no retained event is waiting to improve the solution.
+        rebuild_above: a witness with more members than this is built afresh.
+    """
+
     def __init__(self, objective: Objective, k: int, max_changes: int, min_gain: float) -> None:
         super().__init__(objective)
-        self.k, self.max_changes = k, max_changes
+        self.k, self.max_changes, self.shares = k, max_changes, _prefix_shares(k)
         self.improver = Improver(k, min_gain)
-        self.witness = self.solution
-        self.settled = True  # no retained event is waiting to improve the solution
-        self.rebuild_above = 2 * k
+        self.witness, self.settled, self.rebuild_above = self.solution, True, 2 * k
 
     @staticmethod
     def floor(k: int) -> float:
         return (1 - (k / (k + 1)) ** k) / 2
 
+    def run(self, first_row: int) -> Changes:
+        objective, end = self.objective, len(self.objective)
+        # A witness has about 2k members.
+        if first_row == end or not (form := compiled_form(objective, 2 * self.k)):
+            return super().run(first_row)
+        settings = self.k, self.max_changes, self.shares, self.improver.min_gain
+        state = (
+            self.solution.member_rows,
+            self.witness.member_rows,
+            self.settled,
+            self.rebuild_above,
+        )
+        log, state = _run_compiled(form, settings, state, first_row, end)
+        members, witness, self.settled, self.rebuild_above = state
+        self.solution, self.witness = (
+            evaluate_later(objective, rows) for rows in (members, witness)
+        )
+        return changes_in(*log)
+
     def matters(self, rows: Integers) -> Mask:
         if not self.settled:
             return np.ones(len(rows), np.bool_)
-        return self._escapes(self.witness, rows) | self.improver.wants(self.solution, rows)
+        gains, moves = self.witness.gains(rows), self.improver.best_moves(self.solution, rows)[0]
+        return either_above(gains, self.witness.value / self.k, moves, 0.0)
 
     def propose(self, row: int) -> tuple[Evaluation, bool]:
-        """A solution within `max_changes` additions, and whether it is settled. It may be any."""
-        rows = np.arange(row + 1)
-        return self.improver.improve(self.solution, rows, self.max_changes, self.settled)
+        """A solution within `max_changes` additions, and whether it is settled.
+
+        The floor holds whatever is proposed.
+        """
+        seen = row_range(0, row + 1)
+        proposal, settled, _ = self.improver.improve(
+            self.solution, seen, self.max_changes, self.settled
+        )
+        return proposal, settled
 
     def step(self, row: int) -> None:
         proposal, self.settled = self.propose(row)
-        escapes = self._escapes(self.witness, only(row))[0]
-        if proposal is self.solution and not escapes:
+        escapes = self._escapes(self.witness, row)
+        if not escapes and are_equal(proposal.member_rows, self.solution.member_rows):
             return
-        seen = np.arange(row + 1)
+        seen = row_range(0, row + 1)
         if not (
             self._accept(proposal, self._grown_witness(proposal, row))
             or self._accept(proposal, self._witness_from(proposal, seen))
         ):
-            self.settled = True  # Or the same proposal would come back at every arrival.
+            self.settled = True  # Otherwise the same proposal would come back at every arrival.
             if escapes:
-                self.solution = self.objective.evaluate((row, *self.solution.members[: self.k - 1]))
+                staying = self.solution.member_rows[: self.k - 1]
+                self.solution = evaluate(self.objective, union(only(row), staying))
                 self.witness = self.witness.plus(row)
-        if len(self.witness.members) > self.rebuild_above:
+        if len(self.witness.member_rows) > self.rebuild_above:
             self._accept(self.solution, self._witness_from(self.solution, seen))
-            self.rebuild_above = len(self.witness.members) + self.k
+            self.rebuild_above = len(self.witness.member_rows) + self.k
 
-    def _escapes(self, witness: Evaluation, rows: Integers) -> Mask:
-        """Which rows break (1)."""
-        return witness.gains(rows) > witness.value / self.k
+    def _escapes(self, witness: Evaluation, row: int) -> bool:
+        """Whether the row breaks (1)."""
+        return bool(witness.gains(only(row))[0] > witness.value / self.k)
 
     def _grown_witness(self, proposal: Evaluation, row: int) -> Evaluation:
-        witness, present = self.witness, set(self.witness.members)
-        for member in proposal.members:
-            if member not in present:
-                witness = witness.plus(member)
-        return witness.plus(row) if self._escapes(witness, only(row))[0] else witness
+        """The witness with the proposal's members in it, and the arrival if that breaks (1)."""
+        witness, present = self.witness, self.witness.member_rows
+        for member in union(present, proposal.member_rows)[len(present) :]:
+            witness = witness.plus(int(member))
+        return witness.plus(row) if self._escapes(witness, row) else witness
 
     def _witness_from(self, solution: Evaluation, rows: Integers) -> Evaluation:
         """The solution, grown until none of the rows breaks (1)."""
-        witness = solution
-        for grown, gain in greedy_picks(solution, rows):
-            if gain <= witness.value / self.k:
-                break
-            witness = grown
-        return witness
+        return grow(solution, rows, UNLIMITED, float(self.k))
 
     def _accept(self, proposal: Evaluation, witness: Evaluation) -> bool:
         """Adopts both if (2) holds in the proposal's own order or in greedy order."""
-        if not self._keeps_pace(proposal, witness):
-            first = greedy(self.objective.evaluate(()), as_rows(sorted(proposal.members)), self.k)
-            proposal = self.objective.evaluate(dict.fromkeys(first.members + proposal.members))
-            if not self._keeps_pace(proposal, witness):
+        if not self._prefixes_suffice(proposal, witness):
+            members = proposal.member_rows
+            first = greedy(evaluate(self.objective, members[:0]), ascending(members), self.k)
+            proposal = evaluate(self.objective, union(first.member_rows, members))
+            if not self._prefixes_suffice(proposal, witness):
                 return False
         self.solution, self.witness = proposal, witness
         return True
 
-    def _keeps_pace(self, solution: Evaluation, witness: Evaluation) -> bool:
-        needed = paces(self.k) * witness.value
-        return bool(
-            solution.value >= needed[-1]
-            and (solution.prefix_values() >= needed[: len(solution.members)]).all()
-        )
+    def _prefixes_suffice(self, solution: Evaluation, witness: Evaluation) -> bool:
+        """Whether (2) holds."""
+        if solution.value < self.shares[-1] * witness.value:
+            return False
+        return _reach_their_shares(solution.prefix_values(), self.shares, witness.value)
 
     def survivors(self, shortlist: Shortlist) -> set[int]:
         barred: list[int] = []
         if len(self.witness.members) > _LARGEST_WITNESS * self.k:
             # Any smaller witness keeps (2). The events for which it breaks (1) are evicted.
-            self.witness = self._witness_from(self.solution, as_rows(sorted(self.witness.members)))
+            self.witness = self._witness_from(self.solution, np.sort(self.witness.member_rows))
             self.rebuild_above = len(self.witness.members) + self.k
-            every_row = np.arange(len(self.objective))
-            barred = every_row[self._escapes(self.witness, every_row)].tolist()
+            gains = self.witness.gains(np.arange(len(self.objective)))
+            barred = np.flatnonzero(gains > self.witness.value / self.k).tolist()
         return self._keep(set(self.witness.members), self.solution, shortlist, barred)
 
     def export(self, rows: Rows) -> dict[str, Any]:
@@ -132,3 +165,41 @@ class GuardedSwap(Algorithm):
         if not set(self.solution.members) <= set(self.witness.members):
             raise ValueError("its witness lacks a member")
         self.settled, self.rebuild_above = bool(state["settled"]), int(state["rebuild_above"])
+
+
+@kernel
+def _reach_their_shares(prefix_values: Floats, shares: Floats, whole: float) -> bool:
+    reach = True
+    for slot in range(len(prefix_values)):
+        reach &= prefix_values[slot] >= shares[slot] * whole
+    return reach
+
+
+@jitable
+@dataclass
+class _CompiledGuardedSwap(GuardedSwap):
+    """Declares the attributes, so that compiled code can run the methods above."""
+
+    objective: Objective
+    k: int
+    max_changes: int
+    shares: Floats
+    improver: Improver
+    solution: Evaluation
+    witness: Evaluation
+    settled: bool
+    rebuild_above: int
+
+
+@kernel_over_objectives
+def _run_compiled(form: Objective, settings: Any, state: Any, row: int, end: int) -> Any:
+    k, max_changes, shares, min_gain = settings
+    members, witness, settled, rebuild_above = state
+    improver = Improver(k, min_gain, np.zeros(0, np.bool_), False)
+    sets = evaluate(form, members), evaluate(form, witness)
+    self = _CompiledGuardedSwap(
+        form, k, max_changes, shares, improver, *sets, settled, rebuild_above
+    )
+    log = self.take_rows(row, end)
+    state = self.solution.member_rows, self.witness.member_rows, self.settled, self.rebuild_above
+    return (log.numbers, log.values), state

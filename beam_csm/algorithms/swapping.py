@@ -6,12 +6,12 @@ least twice that weight.
 
 from typing import Any
 
-from beam_csm.algorithms.base import Algorithm, Rows, State, only
+from beam_csm.algorithms.base import ArrivalAlgorithm, Rows, State, only
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import TOLERANCE, Objective
 
 
-class Swapping(Algorithm):
+class Swapping(ArrivalAlgorithm):
     def __init__(self, objective: Objective, k: int) -> None:
         super().__init__(objective)
         self.k = k

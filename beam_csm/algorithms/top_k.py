@@ -5,18 +5,18 @@ Among equal scores the earlier event wins.
 """
 
 import heapq
-from collections.abc import Iterator
 
 import numpy as np
 
-from beam_csm.algorithms.base import Algorithm, Change, Rows, State
+from beam_csm.algorithms.base import ArrivalAlgorithm, Rows, State
+from beam_csm.algorithms.changes import NO_ROW, Changes
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 
 _UNIT = 1 << 1074  # Every float is a whole number of these parts, so a running total is exact.
 
 
-class TopK(Algorithm):
+class TopK(ArrivalAlgorithm):
     def __init__(self, objective: Objective, k: int, max_changes: int) -> None:
         self.objective, self.k, self.max_changes = objective, k, max_changes
         self._members: list[tuple[float, int]] = []  # a heap of (score, −row)
@@ -38,22 +38,27 @@ class TopK(Algorithm):
         self._members = sorted(zip(scores, (-rows).tolist(), strict=True))
         self._total, self._solution = sum(map(_parts, scores)), None
 
-    def _bar(self) -> float:
+    def _threshold(self) -> float:
         return self._members[0][0] if len(self._members) >= self.k else 0.0
 
     def matters(self, rows: Integers) -> Mask:
-        return (self.objective.singletons[rows] > self._bar()) | bool(self._waiting)
+        return (self.objective.singletons[rows] > self._threshold()) | bool(self._waiting)
 
     def step(self, row: int) -> None:
         self._take(row, float(self.objective.singletons[row]))
 
-    def run(self, first_row: int) -> Iterator[Change]:
-        rows = np.arange(first_row, len(self.objective))
+    def run(self, first_row: int) -> Changes:
+        rows, changes = np.arange(first_row, len(self.objective)), Changes([], [], [], [], [])
         rows = rows[self.matters(rows)]
         for row, score in zip(rows.tolist(), self.objective.singletons[rows].tolist(), strict=True):
             added, removed = self._take(row, score)
             if added:
-                yield row, sorted(added), sorted(removed), self._total / _UNIT
+                changes.arrivals.append(row)
+                changes.expired.append(NO_ROW)
+                changes.added.append(sorted(added))
+                changes.removed.append(sorted(removed))
+                changes.values.append(self._total / _UNIT)
+        return changes
 
     def _take(self, row: int, score: float) -> tuple[list[int], list[int]]:
         added: list[int] = []
@@ -61,13 +66,13 @@ class TopK(Algorithm):
         heapq.heappush(self._waiting, (-score, row))
         while self._waiting and len(added) < self.max_changes:
             cost, best = heapq.heappop(self._waiting)
-            if -cost <= self._bar():
+            if -cost <= self._threshold():
                 self._waiting.clear()
                 break
             if len(self._members) >= self.k:
-                lowest, leaver = heapq.heappop(self._members)
+                lowest, leaving = heapq.heappop(self._members)
                 self._total -= _parts(lowest)
-                removed.append(-leaver)
+                removed.append(-leaving)
             heapq.heappush(self._members, (-cost, -best))
             self._total, self._solution = self._total + _parts(-cost), None
             added.append(best)
@@ -76,7 +81,7 @@ class TopK(Algorithm):
     def restore(self, state: State, rows: Rows) -> None:
         super().restore(state, rows)
         scores = self.solution.gains(np.arange(len(self.objective)))
-        better = (scores > self._bar()).nonzero()[0]
+        better = (scores > self._threshold()).nonzero()[0]
         self._waiting = sorted(zip((-scores[better]).tolist(), better.tolist(), strict=True))
 
 

@@ -11,9 +11,9 @@ def upper_bound(solution: Evaluation, evicted: Evicted, k: int) -> float:
     objective, achieved = solution.objective, solution.value * (1 + _ROUNDING)
     bound = sum_of_largest(k, objective.singletons, evicted.singletons)
     try:
-        bound = min(bound, objective.ceiling() + evicted.spilled)
+        bound = min(bound, objective.ceiling() + evicted.joint_gain)
         if bound > achieved:
-            remembered = evicted.singletons, evicted.outline
+            remembered = evicted.singletons, evicted.summary
             bound = min(bound, objective.bound(k, solution.members, *remembered))
     except Exception:  # A user's function that fails on some set leaves the looser bound.
         if not objective.may_fail:

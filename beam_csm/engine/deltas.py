@@ -46,9 +46,9 @@ class DeltaColumns:
         """Each event's time in ISO 8601, as a `Delta` has it."""
         return format_times(self.event_micros)
 
-    def extend(self, later: "DeltaColumns") -> None:
+    def truncate(self, size: int) -> None:
         for name in _COLUMNS:
-            getattr(self, name).extend(getattr(later, name))
+            del getattr(self, name)[size:]
 
 
 _COLUMNS = DeltaColumns.__slots__[2:]

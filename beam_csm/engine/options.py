@@ -1,13 +1,12 @@
 """The options of a selection, checked, and the algorithm that they lead to."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from beam_csm import checks
 from beam_csm.algorithms.base import Algorithm
 from beam_csm.algorithms.check_point.filled import FilledCheckPoint
+from beam_csm.algorithms.check_point.one_tick import OneTickCheckPoint
 from beam_csm.algorithms.check_point.plan import Plan, best_plan, changes_for, paper_plan
 from beam_csm.algorithms.check_point.textbook import CheckPoint
 from beam_csm.algorithms.encompassing_set import EncompassingSet
@@ -37,7 +36,7 @@ _BASELINES: dict[str, type[Swapping] | type[EncompassingSet]] = {
 
 @dataclass(frozen=True)
 class Decision:
-    """What runs, why, and what it guarantees. The last three are for Check-Point alone."""
+    """What runs, why, and what it guarantees. Only Check-Point has the last three fields."""
 
     algorithm: str
     floor: float
@@ -112,7 +111,7 @@ class Options:
         return 0.0 if objective.is_additive and not self.sets_min_gain else self.min_gain
 
     def start(self, decision: Decision, objective: Objective, draws: Draws) -> Algorithm:
-        k, changes, min_gain = self.k, decision.max_changes, self.min_gain_for(objective)
+        k, changes, min_gain = self.k, decision.max_changes, float(self.min_gain_for(objective))
         changes = min(changes, 2**62)  # Compiled code has no larger integers.
         if self.rules.living:
             return Living(objective, k, changes, min_gain, [most for _, most in self.rules.caps])
@@ -121,27 +120,13 @@ class Options:
         is_default = not self.textbook and isinstance(decision.routine, LocalSearch | None)
         if is_default and objective.is_additive and min_gain == 0:
             return TopK(objective, k, changes)
-        is_typed, check_point, guarded_swap = _compiled()
-        if not is_typed(objective, 2 * k):  # A witness has about that many.
-            check_point, guarded_swap = FilledCheckPoint, GuardedSwap
         if decision.plan and decision.routine:
             parts = objective, decision.plan, decision.routine, draws
             if self.textbook:
                 return CheckPoint(*parts)
-            if self.routine != LocalSearch.name or decision.plan.sub_block > 1:
-                check_point = FilledCheckPoint
-            return check_point(*parts, changes, min_gain)
-        return guarded_swap(objective, k, changes, min_gain)
-
-
-@cache
-def _compiled() -> tuple[Callable[..., bool], type[FilledCheckPoint], type[GuardedSwap]]:
-    """They come late, as planning should not wait for numba."""
-    from beam_csm.algorithms.check_point.compiled import CompiledCheckPoint
-    from beam_csm.algorithms.compiled_guarded_swap import CompiledGuardedSwap
-    from beam_csm.objectives.typed import is_typed
-
-    return is_typed, CompiledCheckPoint, CompiledGuardedSwap
+            is_usual = self.routine == LocalSearch.name and decision.plan.sub_block == 1
+            return (OneTickCheckPoint if is_usual else FilledCheckPoint)(*parts, changes, min_gain)
+        return GuardedSwap(objective, k, changes, min_gain)
 
 
 def _decide(options: Options, is_coverage: bool) -> Decision:

@@ -20,12 +20,13 @@ class Pool:
     """Ids, positions and kept fields by row, beside the objective that holds the features."""
 
     def __init__(self, objective: Objective, rule_column_count: int = 0) -> None:
-        """With rule_columns, the last column of an event's features is not for the objective."""
+        """If there are rule columns, they come last among an event's features."""
         self.objective = objective.empty()
         self._width, self._rule_columns = rule_column_count, GrowingArray(np.empty(0, np.int64))
         self._unnamed = GrowingArray(np.empty(0, np.bool_))
         self.ids: list[str] = []
-        # Both catch up with `ids` when they are asked. Few streams ever need the first.
+        # These two indexes of `ids` are brought up to date when they are used.
+        # Most streams need only the set, which is quicker to fill.
         self._row_of: dict[str, int] = {}
         self._claimed: set[str] = set()
         self._mapped_rows = self._claimed_rows = 0
@@ -44,7 +45,7 @@ class Pool:
         return self._row_of
 
     def claim(self, ids: list[str]) -> bool:
-        """True only if these are distinct and new. They must then be the next rows."""
+        """Tells whether these ids are surely distinct and new. If so they must be added next."""
         claimed = self._claimed
         claimed.update(self.ids[self._claimed_rows :])
         expected = len(claimed) + len(ids)
@@ -87,7 +88,7 @@ class Pool:
         self.objective.append(features[:-1] if self._width else features)
 
     def arrivals(self, rows: Integers) -> Arrivals:
-        """These rows as they came, less their times."""
+        """These rows as they came, but without their times."""
         indexes, unnamed = rows.tolist(), self._unnamed.view[rows]
         return Arrivals(
             self.ids_of(indexes),

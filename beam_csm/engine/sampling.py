@@ -44,7 +44,8 @@ class Sampler:
     def draw(self) -> Features:
         return columns.between(self._drawn, 0, self._size)
 
-    def doubt(self) -> str | None:
+    def warning(self) -> str | None:
+        """Says so if memory has kept the sample too small for k."""
         if self._size >= min(2 * self._k, self._count):
             return None
         return (

@@ -13,9 +13,11 @@ from beam_csm.events.rules import Rules
 
 
 class Screened(NamedTuple):
-    """Attributes:
-    counted: the arrivals that take a seq, each with an id: the new ones and the repeats.
-    new: the indexes, in `counted`, of the new ones.
+    """A chunk of arrivals, sorted by what becomes of them.
+
+    Attributes:
+        counted: the arrivals that take a seq, each with an id: the new ones and the repeats.
+        new: the indexes, in `counted`, of the new ones.
     """
 
     counted: Arrivals
@@ -47,7 +49,7 @@ def screen(
     ids, new, unnamed = [], [], arrivals.unnamed_mask.tolist()
 
     def belongs_to_another(name: str, index: int) -> bool:
-        """An id and a position can read alike. The one that comes second gets a prime."""
+        """An id can equal the position that names another event. The later gets a prime."""
         if name in first_index:
             holder_is_unnamed = unnamed[first_index[name]]
         elif name in pool.row_of:

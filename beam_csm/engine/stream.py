@@ -1,7 +1,6 @@
 """One key and window's state machine: ordered arrivals in, deltas out. It does no I/O.
 
-Arrivals join the pool a chunk at a time. The algorithm is asked, for many rows at once, which of
-them matter, and is stepped at the first that does; nearly all are passed over in compiled code. A
+Arrivals join the pool a chunk at a time, and the algorithm takes the whole chunk in one call. A
 chunk ends where an eviction is due, so the result is that of feeding the events one by one.
 """
 
@@ -14,6 +13,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from beam_csm.algorithms.base import State
+from beam_csm.algorithms.changes import NO_ROW, Changes
 from beam_csm.engine.certificate import upper_bound
 from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.engine.eviction.evicted import Evicted, read_evicted, write_evicted
@@ -23,14 +23,14 @@ from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.screening import screen
 from beam_csm.engine.storage import formats, validation
-from beam_csm.engine.storage.fingerprint import check_fingerprint, migrated, terms
+from beam_csm.engine.storage.fingerprint import check_fingerprint, fingerprint, migrated
 from beam_csm.engine.storage.formats import Saved
 from beam_csm.errors import OptionError, describe
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.extraction.times import format_time
-from beam_csm.events.rules import FOREVER, GROUPS
+from beam_csm.events.rules import END, FOREVER, GROUPS
 from beam_csm.events.values.serialization import to_json
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.weighting import Decay, weighted
@@ -39,13 +39,18 @@ from beam_csm.routines.base import Draws
 from beam_csm.search.greedy import ranked
 
 _SMALL_CHUNK, _LARGEST_CHUNK = 256, 4096
+_BYTES_OF_AN_EMPTY_STREAM = 10_000
 
 
 class Stream:
-    """Attributes:
-    leap: a warning about the last event that left nothing of those before it, for the caller
-        to pass on and clear.
+    """A selection from events that only arrive. All of its times are in microseconds.
+
+    Attributes:
+        leap: a warning about the last event that left nothing of those before it, for the caller
+            to pass on and clear.
     """
+
+    _algorithm: Any
 
     def __init__(
         self,
@@ -61,11 +66,10 @@ class Stream:
         self.leap: str | None = None
         self._rules, self._lifetime = options.rules, options.rules.lifetime
         self._unweighted, self._decay = objective, Decay(options.rules.half_life)
-        self._now = -FOREVER  # the latest step's time, as of which values are reported
-        self._budget = RetentionLimit(options, objective)
+        self._now = -FOREVER  # The time of the latest step, as of which values are reported.
+        self._retention = RetentionLimit(options, objective)
         self._value = 0.0
-        self._expiries: set[int] = set()
-        self._spare = 0  # rows that count against the limit: all but those pinned at an eviction
+        self._spare = 0  # The rows that count against the limit: all but those last found needed.
         self._evicted = Evicted()
         self._earlier_seconds = 0.0
         self._adopt(self._empty_pool(), None)
@@ -77,16 +81,17 @@ class Stream:
         return Pool(objective, GROUPS + len(rules.caps) if rules.has_rule_columns else 0)
 
     def _adopt(self, pool: Pool, stored: State | None) -> None:
+        """Goes on with this pool, and a new algorithm over it that starts from `stored`."""
         draws = Draws((self.options.seed, self.key, self.window), pool.id_of)
         algorithm = self.options.start(self._decision, pool.objective, draws)
         if stored is not None:
             algorithm.restore(stored, formats.row_checker(len(pool)))
         self._pool, self._algorithm = pool, algorithm
-        self._saved_rows: int | None = None  # None: the stored history is out of date
+        self._saved_rows: int | None = None  # None says that the stored history is out of date.
 
     @property
     def footprint(self) -> int:
-        return self._pool.footprint + 10_000
+        return self._pool.footprint + _BYTES_OF_AN_EMPTY_STREAM
 
     @property
     def check_point_seconds(self) -> float:
@@ -105,22 +110,7 @@ class Stream:
 
     def advance(self, now: int, most_steps: float = math.inf) -> DeltaColumns:
         """Lets time pass, and returns a delta for each member that has expired by then."""
-        return self._as_columns([])
-
-    def _as_columns(self, deltas: list[Delta]) -> DeltaColumns:
-        columns = DeltaColumns(self.key, self.window)
-        for delta in deltas:
-            columns.seqs.append(delta.seq)
-            columns.event_ids.append(delta.event_id)
-            columns.event_micros.append(cast(int, delta.event_time))
-            columns.added.append(cast(list[str], delta.added))
-            columns.removed.append(cast(list[str], delta.removed))
-            columns.values.append(delta.value)
-            columns.versions.append(delta.version)
-            columns.kept_json.append(delta.kept_json)
-            columns.is_expiry.append(delta.seq in self._expiries)
-        self._expiries.clear()
-        return columns
+        return self._no_deltas()
 
     def remove(self, event_id: str) -> Delta:
         """Deletes an id as of the stream's clock."""
@@ -132,87 +122,121 @@ class Stream:
         """Returns the deltas, and by index the reason for each event that was refused."""
         self._unweighted.check_k(self.options.k, len(self._pool) + len(arrivals))
         keep_empty |= self.options.keep_empty
-        deltas: list[Delta] = []
-        refused: Problems = {}
-        start = 0
+        deltas, refused, start = self._no_deltas(), Problems(), 0
         while start < len(arrivals) and not (refused and stop_at_refusal):
             if self._pool.objective.may_fail:
                 size = 1
-                taken, problems = self._try(arrivals.between(start, start + 1), keep_empty)
+                problems = self._take_or_undo(
+                    arrivals.between(start, start + 1), deltas, keep_empty
+                )
             else:
                 size = self._chunk_size(arrivals.between(start, start + _LARGEST_CHUNK))
                 chunk = arrivals.between(start, start + size)
-                taken, problems = self._take(chunk, keep_empty, stop_at_refusal)
-            deltas += taken
+                problems = self._take(chunk, deltas, keep_empty, stop_at_refusal)
             for index in sorted(problems):
                 refused[start + index] = problems[index]
             start += size
-        return self._as_columns(deltas), refused
+        return deltas, refused
+
+    def _no_deltas(self) -> DeltaColumns:
+        return DeltaColumns(self.key, self.window)
 
     def _room(self) -> float:
-        return self._budget.limit - self._spare
+        """How many more events fit before the next eviction."""
+        return self._retention.limit - self._spare
 
     def _chunk_size(self, ahead: Arrivals) -> int:
         """Up to the next eviction. An event that needs a new epoch of decay goes alone."""
         if len(ahead) == 1:
             return 1
         size = len(ahead)
-        if size > _SMALL_CHUNK or self._budget.cost(ahead) > self._room():
-            size = min(size, self._budget.until_over(ahead, self._room()))
+        if size > _SMALL_CHUNK or self._retention.cost(ahead) > self._room():
+            size = min(size, self._retention.until_over(ahead, self._room()))
         if self._rules.half_life:
             beyond = self._rules.clocks(ahead.features)[:size] > self._decay.horizon
             return max(1, int(beyond.argmax())) if beyond.any() else size
         return size
 
-    def _try(self, arrival: Arrivals, keep_empty: bool) -> tuple[list[Delta], Problems]:
-        """Takes one event through a user's code, or leaves no trace of it."""
-        before, algorithm, rows = copy.copy(self), copy.copy(self._algorithm), len(self._pool)
+    def _take_or_undo(self, arrival: Arrivals, deltas: DeltaColumns, keep_empty: bool) -> Problems:
+        """Takes one event through a user's code, or leaves no trace of it if that code raises."""
+        before, algorithm = copy.copy(self), copy.copy(self._algorithm)
+        rows, reported = len(self._pool), len(deltas)
         try:
-            return self._take(arrival, keep_empty, True)
+            return self._take(arrival, deltas, keep_empty, True)
         except (OptionError, MemoryError):
             raise
         except Exception as error:
-            vars(self).update(vars(before))
-            self._adopt(self._pool.narrowed(np.arange(rows)), algorithm.export(list))
-            self._earlier_seconds = before.check_point_seconds
+            vars(self).update(vars(before), _algorithm=algorithm)
+            self._narrow_to(np.arange(rows))
             self._saved_rows = before._saved_rows
-            return [], {0: f"the oracle raised {describe(error)}"}
+            deltas.truncate(reported)
+            return {0: f"the oracle raised {describe(error)}"}
 
     def _take(
-        self, chunk: Arrivals, keep_empty: bool, stop_at_refusal: bool
-    ) -> tuple[list[Delta], Problems]:
+        self, chunk: Arrivals, deltas: DeltaColumns, keep_empty: bool, stop_at_refusal: bool
+    ) -> Problems:
+        """Adds the chunk's deltas to `deltas`, and returns its refusals."""
         counted, new, refused = screen(chunk, self._pool, self._rules, self.seq, stop_at_refusal)
-        moments = self._pass_time(counted) if self._rules.half_life and len(counted) else None
+        moments = self._pass_time(counted) if self._rules.half_life and len(counted) else []
         first_row = len(self._pool)
         if len(new):
             fresh = counted if len(new) == len(counted) else counted.take(new)
-            self._spare += self._budget.cost(fresh)
+            self._spare += self._retention.cost(fresh)
             self._pool.extend(fresh, new + (self.seq + 1))
             # A user's code fails here, if at all, and not on some later event's turn.
             self._pool.objective.singletons  # noqa: B018
 
-        deltas: list[Delta] = []
-        ids, times, first_seq, reported = counted.ids, counted.times, self.seq + 1, 0
-
-        def report(index: int, added: Sequence[int] = (), removed: Sequence[int] = ()) -> Delta:
-            event, now = (ids[index], times.item(index)), moments[index] if moments else 0
-            return self._delta(first_seq + index, *event, now, added, removed)
-
-        for row, added, removed, value in self._algorithm.run(first_row):
-            index = new.item(row - first_row)
-            if keep_empty:
-                deltas += map(report, range(reported, index))
-            self._value, reported = value, index + 1
-            deltas.append(report(index, added, removed))
-        if keep_empty:
-            deltas += map(report, range(reported, len(counted)))
-        self.seq += len(counted)
+        changes = self._algorithm.run(first_row)
+        if first_row or len(new) < len(counted):  # Otherwise each row is its arrival's place.
+            changes.arrivals[:] = [new.item(row - first_row) for row in changes.arrivals]
+        self._report(changes, counted.ids, counted.times.tolist(), moments, deltas, keep_empty)
         if len(new) and self._room() < 0:
             self._evict()
-        return deltas, refused
+        return refused
+
+    def _report(
+        self,
+        changes: Changes,
+        ids: Sequence[str],
+        times: Sequence[int],
+        moments: Sequence[int],
+        deltas: DeltaColumns,
+        keep_empty: bool,
+    ) -> None:
+        """Adds these changes to `deltas`, and moves `seq` past their arrivals and expiries.
+
+        Args:
+            ids, times: those of each arrival, in the places by which the changes name them.
+            moments: the stream's time at each arrival, if values decay.
+        """
+        if keep_empty:
+            changes = changes.with_empty_ones(len(ids), self._value)
+        pool, decay, seq = self._pool, self._decay, self.seq + 1
+        id_of = pool.ids.__getitem__
+        for arrival, expired, added, removed, value in zip(*changes, strict=True):
+            self._value = value
+            if not (added or removed or keep_empty):
+                continue
+            deltas.seqs.append(seq + arrival)
+            if expired == NO_ROW:
+                event_id, time = ids[arrival], times[arrival]
+                moment = moments[arrival] if moments else 0
+            else:
+                event_id, seq = id_of(expired), seq + 1
+                time = moment = pool.rule_columns.item(expired, END)
+            self.version += bool(added or removed)
+            deltas.event_ids.append(event_id)
+            deltas.event_micros.append(time)
+            deltas.added.append([*map(id_of, added)])
+            deltas.removed.append([*map(id_of, removed)])
+            deltas.values.append(decay.as_of(moment, value))
+            deltas.versions.append(self.version)
+            deltas.kept_json.append(pool.kept_json(added))
+            deltas.is_expiry.append(expired != NO_ROW)
+        self.seq = seq - 1 + len(ids)
 
     def _pass_time(self, events: Arrivals) -> list[int]:
-        """The stream's time at each of these events."""
+        """Returns the stream's time at each of these events."""
         moments = np.maximum.accumulate(np.append(self._now, self._rules.clocks(events.features)))
         for index in (np.diff(moments) > self._lifetime).nonzero()[0].tolist():
             if moments[index] > -FOREVER:
@@ -238,48 +262,28 @@ class Stream:
             self._rescale(factor)
 
     def _rescale(self, factor: float) -> None:
+        """Follows a new epoch, which has multiplied every weight by this factor."""
         self._value, self._evicted = self._value * factor, self._evicted.scaled(factor)
-        self._earlier_seconds = self.check_point_seconds
         self._algorithm.rescale(factor)
-        pool = self._pool.narrowed(np.arange(len(self._pool)), self._empty_pool().objective)
-        self._adopt(pool, self._algorithm.export(list))
+        rows = np.arange(len(self._pool))
+        self._narrow_to(rows, self._pool.narrowed(rows, self._empty_pool().objective))
 
-    def _delta(
-        self,
-        seq: int,
-        event_id: str,
-        time: int,
-        now: int,
-        added: Sequence[int],
-        removed: Sequence[int],
-    ) -> Delta:
-        if added or removed:
-            self.version += 1
-        pool = self._pool
-        fields = (
-            self.key,
-            self.window,
-            seq,
-            event_id,
-            time,
-            pool.ids_of(added),
-            pool.ids_of(removed) if removed else [],
-            self._decay.as_of(now, self._value),
-            self.version,
-            pool.kept_json(added),
-        )
-        return tuple.__new__(Delta, fields)  # A third of the constructor's time.
+    def _narrow_to(self, rows: Integers, pool: Pool | None = None) -> None:
+        """Goes on with these ascending rows alone. `pool` has them, if it is made already."""
+        self._earlier_seconds = self.check_point_seconds
+        stored = self._algorithm.export(lambda named: rows.searchsorted([*named]).tolist())
+        self._adopt(self._pool.narrowed(rows) if pool is None else pool, stored)
 
     def _evict(self) -> None:
-        """Keeps what the algorithm rests on, and a quarter of the limit in spare events."""
-        pool, self._spare = self._pool, math.ceil(self._budget.limit / 4)
+        """Keeps the rows that the algorithm needs, and a quarter of the limit in spare events."""
+        pool, self._spare = self._pool, math.ceil(self._retention.limit / 4)
 
         def shortlist(anchor: Evaluation, spare: Integers) -> list[int]:
             choose = partial(most_promising, anchor, spare, pool.seqs, k=self.options.k)
-            if self._budget.cost(pool.since(0)) == len(pool):  # None counts for more than one.
+            if self._retention.cost(pool.since(0)) == len(pool):  # None counts for more than one.
                 rows = choose(self._spare)
             else:
-                rows = self._budget.fitting(self._spare, choose, pool.arrivals)
+                rows = self._retention.fitting(self._spare, choose, pool.arrivals)
             return cast(list[int], rows.tolist())
 
         survivors = np.sort(as_rows(self._algorithm.survivors(shortlist)))
@@ -287,11 +291,7 @@ class Stream:
             narrowed, k = pool.narrowed(survivors), self.options.k
             solution = self._algorithm.solution
             self._evicted = self._evicted.plus(solution, narrowed.objective, survivors, k)
-            self._earlier_seconds = self.check_point_seconds
-            self._adopt(narrowed, self._renumbered(survivors))
-
-    def _renumbered(self, survivors: Integers) -> State:
-        return self._algorithm.export(lambda rows: survivors.searchsorted([*rows]).tolist())
+            self._narrow_to(survivors, narrowed)
 
     def _certificate(self) -> tuple[float, bool]:
         """The upper bound, and whether every event that it covers is retained."""
@@ -330,13 +330,13 @@ class Stream:
         ]
 
     @property
-    def _terms(self) -> dict[str, str]:
-        return terms(self.options, self._decision, self._unweighted)
+    def _fingerprint(self) -> dict[str, str]:
+        return fingerprint(self.options, self._decision, self._unweighted)
 
     def save(self) -> Saved:
         """The small live state, and the events retained since the last `save` or `load`."""
         head = formats.Head(
-            self._terms,
+            self._fingerprint,
             [self.key, self.window],
             [self.seq, self.version, self._spare, len(self._pool), self._evicted.count],
             self._value,
@@ -349,9 +349,11 @@ class Stream:
         return saved
 
     def _export(self) -> dict[str, Any]:
+        """What the head holds beside the algorithm's state, where there are rules."""
         return {"now": self._now, "epoch": self._decay.epoch}
 
     def _history(self) -> list[bytes]:
+        """The chunks that the stored history lacks."""
         history = formats.write_retained(self._pool, self._saved_rows or 0)
         return history + write_evicted(self._evicted) if self._saved_rows is None else history
 
@@ -380,7 +382,7 @@ class Stream:
             check_fingerprint(
                 *({n: to_json(of.get(n)) for n in names} for of in (stored.rules, given))
             )
-            check_fingerprint(migrated(stored.terms, options, objective), stream._terms)
+            check_fingerprint(migrated(stored.terms, options, objective), stream._fingerprint)
             stream.seq, stream.version, stream._spare, rows, evicted = stored.counters
             if options.rules.has_rule_columns:
                 chunks = stream._import(stored.progress, chunks, rows)
@@ -390,9 +392,9 @@ class Stream:
                 validation.checked_pool(pool, bool(options.rules.living)), stored.algorithm
             )
             stream._saved_rows = rows
-            stream._check_sizes()
+            stream._validate()
         return stream
 
-    def _check_sizes(self) -> None:
+    def _validate(self) -> None:
         validation.check_solution(self._algorithm.solution, self.options.k, self._value)
         self._evicted = self._evicted.checked(self._pool.objective, self.options.k)

@@ -27,6 +27,14 @@ class Versions:
     def record(self, event_id: str, time: int) -> None:
         self.times[event_id] = self.unsaved[event_id] = time
 
+    def restore(self, event_id: str, time: int | None) -> None:
+        """Undoes `record`, given the id's time before it."""
+        if time is None:
+            self.times.pop(event_id, None)
+            self.unsaved.pop(event_id, None)
+        elif self.times.get(event_id) != time:
+            self.record(event_id, time)
+
     def trim(self, retained: Collection[str], most_others: int, expired_by: int) -> None:
         others = sorted(
             (time, name)

@@ -19,7 +19,7 @@ import numpy as np
 from beam_csm.errors import OptionError
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Column, Features, Floats, Integers, Mask, row_bytes
-from beam_csm.events.extraction import conditions, fields
+from beam_csm.events.extraction import conditions, fields, items
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time, read_times
 from beam_csm.events.extraction.vectors import as_matrix
@@ -213,8 +213,6 @@ def _as_relevance(value: Any) -> float:
 
 def _cap_groups(events: Sequence[Any], field: Field, problems: Problems) -> Integers:
     """Hashes each event's value in a capped field."""
-    from beam_csm.events.extraction import items  # It is late, so that `plan` needs no numba.
-
     return items.hash_texts(fields.read_texts(events, field, problems), 0).view(np.int64)
 
 

@@ -29,7 +29,7 @@ _MANY_MEMBERS = 64
 
 
 class _ManyMembers(tuple[int, ...]):
-    """A long list comes with its array, which would take longer to make than most answers."""
+    """A long list of members that carries its own array, since making one anew would be slow."""
 
     rows: Integers
 
@@ -64,8 +64,8 @@ class Objective(ABC):
     is_coverage = False
     """Whether `incidence` is available."""
     has_plateaus = False
-    """Whether one event can repeat several others. `swaps` is then also asked for those that
-    merely lose nothing, by an `at_least` just below 0."""
+    """Whether one event can repeat several others, so that many swaps neither gain nor lose.
+    `swaps` is then also asked for those, by an `at_least` just below 0."""
     is_additive = False
     """Whether f is the plain sum of `singletons`, so that no gain is rounding error."""
     default_candidates = 2048
@@ -151,11 +151,15 @@ class Objective(ABC):
         return math.inf
 
     def outline(self, k: int, earlier: Floats, rows: Integers) -> Floats:
-        """Whatever helps `bound` once these rows are evicted too, in bounded space."""
+        """Returns the summary of evicted events, once these rows are evicted too.
+
+        The summary holds whatever helps `bound`, in bounded space. `earlier` is the last one, and
+        is empty at first.
+        """
         return earlier
 
     def upgraded(self, outline: Floats, evicted: Floats) -> Floats:
-        """Today's outline, from that of format version 1 and the evicted singleton values."""
+        """Today's summary of evicted events, from that of format version 1 and their values."""
         return outline
 
     def bound(self, k: int, members: tuple[int, ...], evicted: Floats, outline: Floats) -> float:
@@ -164,7 +168,7 @@ class Objective(ABC):
         Args:
             members: a good solution.
             evicted: the k largest singleton values of evicted events, or more than those.
-            outline: of all evicted events; or empty.
+            outline: the summary of all evicted events, which may be empty.
         """
         return self.evaluate(members).bound_by_gains(k, evicted)
 
@@ -176,6 +180,7 @@ def require_types(features: Features, *types: type) -> None:
 
 
 def largest(k: int, *parts: Floats) -> Floats:
+    """The k largest values of all the parts, ascending."""
     return np.sort(np.concatenate(parts))[-k:].copy()
 
 
@@ -234,9 +239,9 @@ class Evaluation(ABC):
     def swaps(self, rows: Integers, removable: Mask, at_least: float) -> tuple[Floats, Integers]:
         """For each row x, the largest f(S − y + x) − f(S) over removable members y, and y's slot.
 
-        Ties go to the first slot. Where that is below `at_least`, which is positive but for
-        `has_plateaus`, the
-        answer is 0 and slot −1, so an implementation may skip what it can bound.
+        Ties go to the first slot. Where the change is below `at_least`, the answer is 0 and slot
+        −1, so an implementation may skip what it can bound. `at_least` is positive unless the
+        objective `has_plateaus`.
         """
         best, slots = np.zeros(len(rows)), np.full(len(rows), -1)
         if not removable.any():
@@ -259,14 +264,17 @@ class Evaluation(ABC):
         return self.objective.singletons[rows]
 
     def add_regains(self, rows: Integers, slots: Integers, weight: float, table: Floats) -> None:
-        """Adds weight · (f(x | S − y) − f(x | S)) to a table of these rows by these slots."""
+        """Adds each recovered loss, times the weight, to a table of these rows by these slots.
+
+        That is f(x | S − y) − f(x | S): how much of a member y's loss a newcomer x makes up for.
+        """
         if not self.objective.is_additive:
             gains = self.gains(rows)
             for column, slot in enumerate(slots.tolist()):
                 table[:, column] += weight * (self._without(slot).gains(rows) - gains)
 
     def bound_by_gains(self, k: int, evicted: Floats) -> float:
-        """For any S, the optimum is at most f(S) plus the k largest gains: here S, and ∅."""
+        """For any S, the optimum is at most f(S) plus the k largest gains. It tries S and ∅."""
         gains = self.gains(np.arange(len(self.objective)))
         alone = sum_of_largest(k, self.objective.singletons, evicted)
         return min(alone, self.value + sum_of_largest(k, gains, evicted))

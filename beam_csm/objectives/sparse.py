@@ -9,7 +9,7 @@ from beam_csm.events.extraction.items import Hashes
 from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import Objective, as_rows
 
-_SEVERAL = 3
+_SEVERAL = 3  # An item that so many members hold counts as a common one.
 
 
 class SparseObjective(Objective):
@@ -47,11 +47,11 @@ class SparseObjective(Objective):
 
     @property
     def hashes(self) -> Hashes:
-        """By item number."""
+        """Each item's hash, by its number."""
         return self._hashes[: self.vocabulary_size]
 
     def numbers_of(self, hashes: Hashes) -> Integers:
-        """−1 for an item that no row has."""
+        """Each item's number, or −1 for one that no row has."""
         return _look_up(hashes, self._table, self._hashes)
 
     def shared_by(self, rows: Iterable[int]) -> Mask:
@@ -73,7 +73,7 @@ class SparseObjective(Objective):
 
 @kernel
 def _place(item: np.uint64, table: Integers, known: Hashes) -> np.int64:
-    """Open addressing. The table is at most half full."""
+    """Finds an item's place, or the free one for it. The table is open-addressed and half empty."""
     mask = len(table) - 1
     place = np.int64((item * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)) & mask
     while table[place] >= 0 and known[table[place]] != item:

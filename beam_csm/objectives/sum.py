@@ -10,7 +10,9 @@ from beam_csm.events.columns import Features, Floats, Integers, Mask
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.objectives.base import Evaluation, Objective, as_members, largest
 from beam_csm.objectives.bounds.summaries import joined, parts_of
-from beam_csm.objectives.recovered_loss import swaps_by_regains
+from beam_csm.objectives.forms import FORMS, Forms, has_layers, layers_of
+from beam_csm.objectives.swaps import swaps_by_recovered_loss
+from beam_csm.objectives.weighting.layers import Layers
 
 
 class Term(NamedTuple):
@@ -26,7 +28,7 @@ class WeightedSum(Objective):
         self.terms = list(terms)
         self.may_fail = any(term.objective.may_fail for term in terms)
         self.has_plateaus = all(term.objective.has_plateaus for term in terms)
-        self.bearers = sum(not term.objective.is_additive for term in terms)
+        self.non_additive_terms = sum(not term.objective.is_additive for term in terms)
         self.default_candidates = min(term.objective.default_candidates for term in terms)
         super().__init__({"terms": [[term.weight, term.objective.settings] for term in terms]})
 
@@ -63,7 +65,7 @@ class WeightedSum(Objective):
         return sum(term.weight * term.objective.ceiling() for term in self.terms)
 
     def by_term(self, outline: Floats) -> Iterable[tuple[Term, Floats, Floats]]:
-        """An outline holds each term's own largest singletons and own outline."""
+        """Unpacks a summary of evicted events into each term's largest values and summary."""
         parts = parts_of(outline, 2 * len(self.terms))
         return zip(self.terms, parts[::2], parts[1::2], strict=True)
 
@@ -77,7 +79,7 @@ class WeightedSum(Objective):
     def bound(self, k: int, members: tuple[int, ...], evicted: Floats, outline: Floats) -> float:
         by_terms = 0.0
         for (weight, objective, _), singletons, own in self.by_term(outline):
-            # Without an outline, an evicted event may owe all of its value to any one term.
+            # Without a summary, an evicted event may owe all of its value to any one term.
             alone = singletons if len(outline) else evicted / weight
             by_terms += weight * objective.bound(k, members, alone, own)
         return min(by_terms, super().bound(k, members, evicted, outline))
@@ -115,12 +117,14 @@ class SumEvaluation(Evaluation):
 
     def most_gains(self, rows: Integers, costs: Floats) -> Floats:
         """The terms that are not additive bear equal shares of the costs."""
-        most, bearers = np.zeros(len(rows)), self.objective.bearers
+        most, non_additive_terms = np.zeros(len(rows)), self.objective.non_additive_terms
         for (weight, objective, _), part in zip(self.objective.terms, self._parts, strict=True):
             if objective.is_additive:
                 most += weight * objective.singletons[rows]
             else:  # A smaller share is merely looser, and cannot overflow.
-                most += weight * part.most_gains(rows, costs * min(1 / bearers / weight, 1e100))
+                most += weight * part.most_gains(
+                    rows, costs * min(1 / non_additive_terms / weight, 1e100)
+                )
         return most
 
     def add_regains(self, rows: Integers, slots: Integers, weight: float, table: Floats) -> None:
@@ -128,9 +132,9 @@ class SumEvaluation(Evaluation):
             part.add_regains(rows, slots, weight * term.weight, table)
 
     def swaps(self, rows: Integers, removable: Mask, at_least: float) -> tuple[Floats, Integers]:
-        if self.objective.may_fail:  # That way makes the fewest calls of a user's code.
+        if self.objective.may_fail:  # The general way makes the fewest calls of a user's code.
             return super().swaps(rows, removable, at_least)
-        return swaps_by_regains(self, rows, removable, at_least)
+        return swaps_by_recovered_loss(self, rows, removable, at_least)
 
     def outline(self, k: int, earlier: Floats, rows: Integers) -> Floats:
         parts: list[Floats] = []
@@ -146,3 +150,30 @@ class SumEvaluation(Evaluation):
 
     def swapped(self, slot: int, row: int) -> "SumEvaluation":
         return SumEvaluation(self.objective, [part.swapped(slot, row) for part in self._parts])
+
+
+class SumLayers(Layers):
+    """The weighted function F is linear in f, so a sum is weighted term by term."""
+
+    def __init__(self, objective: WeightedSum, members: Integers, levels: Floats) -> None:
+        self._parts = [
+            (term.weight, layers_of(term.objective, members, levels)) for term in objective.terms
+        ]
+        value, losses = self._weigh(lambda part: part.value), self._weigh(lambda part: part.losses)
+        super().__init__(objective, members, levels, value, losses)
+
+    def _weigh(self, answer: Callable[[Layers], Any]) -> Any:
+        return sum(weight * answer(part) for weight, part in self._parts)
+
+    def gains(self, rows: Integers, weights: Floats) -> Floats:
+        gains: Floats = self._weigh(lambda part: part.gains(rows, weights))
+        return gains
+
+    def gains_without(self, rows: Integers, weights: Floats) -> Floats:
+        gains: Floats = self._weigh(lambda part: part.gains_without(rows, weights))
+        return gains
+
+
+FORMS[WeightedSum] = Forms(
+    layers=SumLayers, has_layers=lambda whole: all(has_layers(t.objective) for t in whole.terms)
+)

@@ -25,8 +25,8 @@ class Similarity:
         BLAS is not used: its rounding depends on how many points are passed together.
         """
         if self.bandwidth is None:
-            return 1 + _scaled_distances(points, others_transposed, -0.5)
-        exponents = _scaled_distances(points, others_transposed, -0.5 / self.bandwidth**2)
+            return 1 + scaled_distances(points, others_transposed, -0.5)
+        exponents = scaled_distances(points, others_transposed, -0.5 / self.bandwidth**2)
         return np.exp(exponents, out=exponents)
 
     def at(self, squared_distances: Floats) -> Floats:
@@ -36,7 +36,7 @@ class Similarity:
 
 
 def squared_distances(points: Floats, others_transposed: Floats) -> Floats:
-    return _scaled_distances(points, others_transposed, 1.0)
+    return scaled_distances(points, others_transposed, 1.0)
 
 
 def wrong_lengths(lengths: Integers, expected: int) -> Problems:
@@ -47,7 +47,8 @@ def wrong_lengths(lengths: Integers, expected: int) -> Problems:
 
 
 @kernel
-def _scaled_distances(points: Floats, others: Floats, factor: float) -> Floats:
+def scaled_distances(points: Floats, others: Floats, factor: float) -> Floats:
+    """The squared distances times a factor. `others` has a column for each point."""
     (count, length), width = points.shape, others.shape[1]
     squares = np.zeros((count, width))
     # A few points and four axes at a time, so that long vectors are not bound by memory.

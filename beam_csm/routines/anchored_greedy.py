@@ -30,30 +30,30 @@ def most_picks(size: int) -> int:
 
 
 class Anchors(RoutineResult):
-    """An arrival is held if, for some j in `bars`, it gains more against the first j of `chain`.
+    """Holds an arrival that, for some j, gains more than `thresholds[j]` against `chain[:j]`.
 
     The proof has so much slack on real data that the leader's ticks are needed to stay fresh.
 
-    `rows`: the leader, then the rest of the chain. `numbers`: the leader's size, how many bars
-    there are, their j, their heights, and the chain's places in `rows`. The mix is not among them,
-    since the draw is made before anything is stored.
+    `rows` has the leader, and then the rest of the chain. `numbers` has the leader's size, how many
+    thresholds there are, their j, their heights, and the chain's places in `rows`. The mix is not
+    among them, since the draw is made before anything is stored.
     """
 
     def __init__(
         self,
         leader: StableSet,
         chain: Sequence[int],
-        bars: Mapping[int, float],
+        thresholds: Mapping[int, float],
         mix: Mix | None = None,
     ) -> None:
-        self.leader, self.chain, self.bars, self.mix = leader, tuple(chain), bars, mix
+        self.leader, self.chain, self.thresholds, self.mix = leader, tuple(chain), thresholds, mix
         self.rows = tuple(dict.fromkeys((*leader.rows, *chain)))
         self.numbers = self.scaled_numbers(1.0)
 
     def scaled_numbers(self, factor: float) -> tuple[float, ...]:
         places = map({row: place for place, row in enumerate(self.rows)}.__getitem__, self.chain)
-        heights = (bar * factor for bar in self.bars.values())
-        return len(self.leader.rows), len(self.bars), *self.bars, *heights, *places
+        heights = (threshold * factor for threshold in self.thresholds.values())
+        return len(self.leader.rows), len(self.thresholds), *self.thresholds, *heights, *places
 
     def draw(self, draws: Draws) -> Sequence[int]:
         if self.mix is None:
@@ -64,8 +64,8 @@ class Anchors(RoutineResult):
 
     def holds(self, rows: Integers) -> Mask:
         held = np.zeros(len(rows), np.bool_)
-        for anchor, bar in zip(self._anchors, self.bars.values(), strict=True):
-            held |= anchor.gains(rows) > bar
+        for anchor, threshold in zip(self._anchors, self.thresholds.values(), strict=True):
+            held |= anchor.gains(rows) > threshold
         return held
 
     def classify(self, rows: Integers) -> tuple[Mask, Mask]:
@@ -74,7 +74,7 @@ class Anchors(RoutineResult):
 
     @cached_property
     def _anchors(self) -> list[Evaluation]:
-        leader, sets = self.leader.solution, (self.chain[:j] for j in self.bars)
+        leader, sets = self.leader.solution, (self.chain[:j] for j in self.thresholds)
         return [leader if s == leader.members else leader.objective.evaluate(s) for s in sets]
 
 
@@ -95,8 +95,8 @@ class AnchoredGreedy(Routine):
         start = previous.leader if isinstance(previous, Anchors) else None
         leader = self._search.solve(objective, candidates, size, start)
         # One set proves v/(v + D).
-        bar = leader.solution.value / size * (1 / ALPHA - 1)
-        alone = Anchors(leader, leader.rows, {len(leader.rows): bar})
+        threshold = leader.solution.value / size * (1 / ALPHA - 1)
+        alone = Anchors(leader, leader.rows, {len(leader.rows): threshold})
         if not alone.holds(candidates).any():
             return alone
         for chain, gains in _chains(objective, candidates, size):
@@ -107,8 +107,8 @@ class AnchoredGreedy(Routine):
                 break
         # The D_j have weights that add up to α, so each may grow by spare/α.
         margin = max(mix.spare, 0.0) / ALPHA / size * gains[0]
-        bars = {j: gains[j] + margin for j in mix.flat.rests_on + mix.steep.rests_on}
-        return Anchors(leader, chain, bars, mix)
+        thresholds = {j: gains[j] + margin for j in mix.flat.rests_on + mix.steep.rests_on}
+        return Anchors(leader, chain, thresholds, mix)
 
     def restore(
         self, objective: Objective, size: int, rows: Sequence[int], numbers: Sequence[float]
@@ -116,11 +116,11 @@ class AnchoredGreedy(Routine):
         stored = iter(numbers)
         leading, count = map(int, islice(stored, 2))
         steps = list(map(int, islice(stored, count)))
-        bars = dict(zip(steps, map(float, islice(stored, count)), strict=True))
+        thresholds = dict(zip(steps, map(float, islice(stored, count)), strict=True))
         chain = [rows[int(place)] for place in stored]
         if len(set(chain)) < len(chain):
             raise ValueError("a check-point names an event twice")
-        return Anchors(self._search.restore(objective, size, rows[:leading], ()), chain, bars)
+        return Anchors(self._search.restore(objective, size, rows[:leading], ()), chain, thresholds)
 
 
 def _chains(

@@ -4,8 +4,9 @@ A routine is α-robust if the set A of κ rows that it draws has E f(A ∪ R) �
 of future events, where OPT is the best value of κ events among the candidates and R.
 
 A routine works in two steps. `solve` is deterministic and gives a `RoutineResult`, which fixes a
-distribution over sets. `RoutineResult.draw` samples it. Check-Point's clock depends on certificates
-alone, and so is independent of every draw, as the proof of its floor requires.
+distribution over sets. `RoutineResult.draw` samples it. Check-Point counts time in
+*ticks*, the arrivals that such a result says are worth counting. So its clock is independent of
+every draw, as the proof of its floor requires.
 """
 
 import hashlib
@@ -39,18 +40,18 @@ class Draws:
         return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")
 
     def priority(self, row: int) -> float:
-        """Uniform on [0, 1), and the same for one event at every check-point."""
+        """A number that is uniform on [0, 1), and the same for one event at every check-point."""
         return (self._bits("priority", self.id_of(row)) >> 11) / 2**53
 
     def lot(self) -> float:
-        """Uniform on [0, 1), and the same at every check-point."""
+        """A number that is uniform on [0, 1), and the same at every check-point."""
         return (self._bits("lot") >> 11) / 2**53
 
     def sub_block(self, count: int) -> int:
         return self._bits("sub-block", self.round) % count
 
     def generator(self) -> np.random.Generator:
-        """Independent from one check-point to the next."""
+        """A generator whose draws are independent from one check-point to the next."""
         return np.random.default_rng(self._bits("routine", self.round))
 
 
@@ -106,4 +107,4 @@ class Routine(ABC):
     def restore(
         self, objective: Objective, size: int, rows: Sequence[int], numbers: Sequence[float]
     ) -> RoutineResult:
-        """A certificate that classifies and warm-starts exactly as the one these came from."""
+        """A result that classifies and warm-starts exactly as the one these came from."""

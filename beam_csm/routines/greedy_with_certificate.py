@@ -34,29 +34,29 @@ class AugmentedGreedy(RoutineResult):
         self.rows, self.numbers = tuple(rows), tuple(gains)
         self._objective, self._size = objective, size
         self._evaluate = lru_cache(_PREFIXES_KEPT)(objective.evaluate)
-        # An arrival changes the run if it gains more than bars[i] against the first i picks.
-        bars = np.full(len(rows) + 1, np.inf)
-        bars[: min(size, len(rows))] = gains[:size]
+        # An arrival changes the run if it gains more than thresholds[i] against the first i picks.
+        thresholds = np.full(len(rows) + 1, np.inf)
+        thresholds[: min(size, len(rows))] = gains[:size]
         greedy_value = math.fsum(gains[:size])
         if len(rows) < size:
-            bars[-1] = 0.0
+            thresholds[-1] = 0.0
         elif len(rows) < size + extra_picks(size):
-            bars[-1] = GAMMA * greedy_value / size
-        self._bars = bars + TOLERANCE * greedy_value
+            thresholds[-1] = GAMMA * greedy_value / size
+        self._thresholds = thresholds + TOLERANCE * greedy_value
 
     def draw(self, draws: Draws) -> Sequence[int]:
         return sorted(self.rows, key=draws.priority)[: self._size]
 
     def classify(self, rows: Integers) -> tuple[Mask, Mask]:
         held = np.zeros(len(rows), np.bool_)
-        # Gains only fall along the picks, so a row is evaluated only where it might clear the bar.
+        # Gains only fall along the picks, so a row is evaluated only where it might pass.
         bounds = self._objective.singletons[rows]
         step = 0
-        while len(ahead := np.flatnonzero(self._bars[step:] < bounds.max(initial=0.0))):
+        while len(ahead := np.flatnonzero(self._thresholds[step:] < bounds.max(initial=0.0))):
             step += int(ahead[0])
-            rivals = np.flatnonzero(bounds > self._bars[step])
+            rivals = np.flatnonzero(bounds > self._thresholds[step])
             gains = self._after(step).gains(rows[rivals])
-            held[rivals] = gains > self._bars[step]
+            held[rivals] = gains > self._thresholds[step]
             bounds[rivals] = np.where(held[rivals], 0.0, gains)
             step += 1
         return held, held

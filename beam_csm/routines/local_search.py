@@ -9,8 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from beam_csm.events.columns import Integers, Mask
-from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective
+from beam_csm.events.columns import Floats, Integers, Mask
+from beam_csm.jit.jitable import jitable
+from beam_csm.jit.kernels import kernel
+from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective, as_rows
+from beam_csm.objectives.forms import evaluate_later
 from beam_csm.routines.base import Draws, Routine, RoutineResult
 from beam_csm.search.greedy import greedy
 from beam_csm.search.improver import Improver
@@ -35,7 +38,7 @@ class LocalSearch(Routine):
             solution = previous.solution
         improver = Improver(size, self._min_gain)
         if self._textbook:
-            return StableSet(_stabilise(StableSet(solution, improver), candidates), improver)
+            return StableSet(_stabilise(solution, improver, candidates), improver)
         # The cheapest member loses at most f(S)/κ, so a set that no swap improves is stable.
         return StableSet(improver.improve(solution, candidates)[0], improver)
 
@@ -44,7 +47,7 @@ class LocalSearch(Routine):
     ) -> "StableSet":
         if len(rows) > size:
             raise ValueError("a check-point has too many events")
-        return StableSet(objective.evaluate(rows), Improver(size, self._min_gain))
+        return StableSet(evaluate_later(objective, as_rows(rows)), Improver(size, self._min_gain))
 
 
 class StableSet(RoutineResult):
@@ -55,24 +58,34 @@ class StableSet(RoutineResult):
     def draw(self, draws: Draws) -> Sequence[int]:
         return self.rows
 
-    def unsettles(self, rows: Integers) -> Mask:
-        """Which rows break stability."""
-        gains, value = self.solution.gains(rows), self.solution.value
-        share = max((1 + self.improver.min_gain) / self.improver.size, TOLERANCE)
-        return (gains >= share * value) & (gains > 0)
-
     def classify(self, rows: Integers) -> tuple[Mask, Mask]:
-        ticks = self.improver.wants(self.solution, rows)
+        ticks = self.improver.best_moves(self.solution, rows)[0] > 0
         # Whatever breaks stability also improves the set, and a tick is rare.
-        return ticks & self.unsettles(rows) if np.count_nonzero(ticks) else ticks, ticks
+        if not np.count_nonzero(ticks):
+            return ticks, ticks
+        return ticks & breaks_stability(self.solution, self.improver, rows), ticks
 
 
-def _stabilise(current: StableSet, candidates: Integers) -> Evaluation:
+@jitable
+def breaks_stability(solution: Evaluation, improver: Improver, rows: Integers) -> Mask:
+    """Which rows have f(x | S) ≥ (1 + δ)·f(S)/κ."""
+    share = max((1 + improver.min_gain) / improver.size, TOLERANCE)
+    return _at_least(solution.gains(rows), share * solution.value)
+
+
+@kernel
+def _at_least(gains: Floats, threshold: float) -> Mask:
+    reaches = np.empty(len(gains), np.bool_)
+    for place in range(len(gains)):
+        reaches[place] = gains[place] >= threshold and gains[place] > 0
+    return reaches
+
+
+def _stabilise(solution: Evaluation, improver: Improver, candidates: Integers) -> Evaluation:
     """Lines 4 to 7 of the pseudocode."""
-    while (unsettling := current.unsettles(candidates)).any():
-        solution = current.solution
-        moved = solution.swapped(int(solution.losses().argmin()), int(candidates[unsettling][0]))
+    while (unstable := breaks_stability(solution, improver, candidates)).any():
+        moved = solution.swapped(int(solution.losses().argmin()), int(candidates[unstable][0]))
         if moved.value <= solution.value:  # Only at δ = 0, where the test holds with equality.
             break
-        current = StableSet(moved, current.improver)
-    return current.solution
+        solution = moved
+    return solution

@@ -34,7 +34,7 @@ def sample(reader: TableReader, group: RowsOfKey) -> Features | None:
     sampler = sampling.Sampler(reader.options.seed, reader.options.k)
     for part in group.parts(False):
         sampler.add(reader.options.rules.scored(part.with_ids()))
-    if warning := sampler.doubt():
+    if warning := sampler.warning():
         warnings.warn(warning, stacklevel=3)
     return sampler.draw()
 

@@ -1,69 +1,100 @@
-"""Which swaps are worth making, beyond the plain rule that they gain δ·f/k.
+"""Which swaps are worth making.
 
-A giant raises that bar beyond the reach of all other members. So where the bar is more than the
-leaver is worth alone, δ times that worth will do. A lower bar harms no floor.
+A swap must gain δ·f/k, where δ is `min_gain`. Two exceptions keep the search from stalling on
+ordinary streams. Both allow more swaps, and so neither harms a floor.
 
-A digest repeats several members. No single swap gains by it, yet once it is in, they can leave for
-free. So while every member adds something, a newcomer that could replace any of several at no loss
-does so. Alone it must be worth the leaver and another member together, so that the search ends.
+One *giant* member raises that threshold beyond the reach of all other slots. So where the threshold
+is more than the leaving member is worth alone, δ times that worth is enough.
+
+A *digest* is an event that repeats several members. No single swap gains by it, yet once it is in,
+those members can leave for free. So while every member adds something, a newcomer that could
+replace any of several members at no loss does so. Alone it must be worth as much as the leaving
+member and another together, so that the search ends.
 """
 
 import sys
+from typing import TypeAlias
 
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers, Mask
+from beam_csm.jit.jitable import compiled_as, jitable
 from beam_csm.jit.kernels import kernel
-from beam_csm.objectives.base import TOLERANCE, Evaluation, as_rows
-from beam_csm.search.improver import TINY
+from beam_csm.objectives.base import TOLERANCE, Evaluation
 
-_HUGE = sys.float_info.max
-ROUNDING = TOLERANCE / 1000
-"""The share of f that such a swap may seem to lose. It is far below what any other must gain."""
+Moves: TypeAlias = tuple[Floats, Integers]
+"""For each of some rows, what its best move gains, or 0; and the slot that it takes, or −1."""
+
+NOMINAL_GAIN = sys.float_info.min
+"""What a digest's swap is said to gain, so that it ranks after every other move."""
+EVEN_SWAP_LOSS = TOLERANCE / 1000
+"""The share of f that an even swap may seem to lose by rounding."""
+
+_UNREACHABLE = sys.float_info.max
 
 
+@jitable
 def worthwhile_swaps(
     solution: Evaluation, rows: Integers, removable: Mask, size: int, min_gain: float, noise: float
-) -> tuple[Floats, Integers]:
-    """As `Evaluation.swaps`. A gain below `noise` is rounding error."""
-    objective, value = solution.objective, solution.value
-    singletons, members = objective.singletons, as_rows(solution.members)
-    needed, least, lightest = bars(singletons, members, removable, value / size, min_gain, noise)
-    if not objective.has_plateaus or has_idle(solution.losses(), removable, noise):
-        changes, slots = solution.swaps(rows, removable, least)
-        sift(singletons, members, needed, np.inf, rows, changes, slots)
-        return changes, slots
+) -> Moves:
+    """Each row's best swap with a removable member, if it passes its threshold.
 
-    level = -ROUNDING * value
-    if objective.may_fail:  # The low bar costs k calls of a user's code for each row.
-        changes, slots = solution.swaps(rows, removable, least)
-        large = (singletons[rows] >= 2 * lightest).nonzero()[0]
-        changes[large], slots[large] = solution.swaps(rows[large], removable, level)
+    Args:
+        size: k, the number of slots.
+        noise: a gain of no more than this is rounding error.
+    """
+    singletons, members = solution.objective.singletons, solution.member_rows
+    thresholds, lowest, lightest = _swap_thresholds(
+        singletons, members, removable, solution.value / size, min_gain, noise
+    )
+    if solution.objective.has_plateaus and not _has_idle(solution.losses(), removable, noise):
+        changes, slots = _swaps_with_digests(solution, rows, removable, lowest, lightest)
     else:
-        changes, slots = solution.swaps(rows, removable, level)
-    for place in sift(singletons, members, needed, lightest, rows, changes, slots).tolist():
+        changes, slots = solution.swaps(rows, removable, lowest)
+        lightest = np.inf  # No row is taken as a digest.
+    for place in _apply_thresholds(singletons, members, thresholds, lightest, rows, changes, slots):
         if not _is_digest(solution, rows[place : place + 1], removable):
             changes[place], slots[place] = 0.0, -1
     return changes, slots
 
 
+@jitable
+def _even_swaps(solution: Evaluation, rows: Integers, removable: Mask) -> Moves:
+    """Each row's best swap, if it loses nothing."""
+    return solution.swaps(rows, removable, -EVEN_SWAP_LOSS * solution.value)
+
+
+@jitable
+@compiled_as(lambda solution, rows, removable, _, __: _even_swaps(solution, rows, removable))
+def _swaps_with_digests(
+    solution: Evaluation, rows: Integers, removable: Mask, lowest: float, lightest: float
+) -> Moves:
+    if not solution.objective.may_fail:
+        return _even_swaps(solution, rows, removable)
+    # Even swaps cost k calls of a user's code for each row, so only possible digests are asked.
+    changes, slots = solution.swaps(rows, removable, lowest)
+    large = (solution.objective.singletons[rows] >= 2 * lightest).nonzero()[0]
+    changes[large], slots[large] = _even_swaps(solution, rows[large], removable)
+    return changes, slots
+
+
+@jitable
 def _is_digest(solution: Evaluation, row: Integers, removable: Mask) -> bool:
-    others, losses, count, freed = removable.copy(), solution.losses(), 0, 0.0
-    while (slot := solution.swaps(row, others, -ROUNDING * solution.value)[1][0]) >= 0:
-        others[slot], count, freed = False, count + 1, freed + losses[slot]
-        if frees_enough(count, freed, len(others), solution.value):
-            return True
-    return False
+    """Whether the one row could replace each of several members at no loss.
+
+    They must hold a fair part of the value or, since a giant may hold that, a quarter of the slots.
+    """
+    others, size, count, freed = removable.copy(), len(removable), 0, 0.0
+    while count < 2 or (freed * size < 1.25 * solution.value and 4 * count < size):
+        slot = _even_swaps(solution, row, others)[1][0]
+        if slot < 0:
+            return False
+        others[slot], count, freed = False, count + 1, freed + solution.losses()[slot]
+    return True
 
 
 @kernel
-def frees_enough(count: int, freed: float, size: int, value: float) -> bool:
-    """Several members, and either a fair part of the value or, beside a giant, of the slots."""
-    return count > 1 and (freed * size >= 1.25 * value or 4 * count >= size)
-
-
-@kernel
-def bars(
+def _swap_thresholds(
     singletons: Floats,
     members: Integers,
     removable: Mask,
@@ -71,19 +102,20 @@ def bars(
     min_gain: float,
     noise: float,
 ) -> tuple[Floats, float, float]:
-    """What a swap must gain, by slot; and over removable slots the least bar and value alone."""
-    needed, least, lightest = np.empty(len(members)), _HUGE, np.inf
+    """Each slot's threshold; and the least threshold and value alone of removable ones."""
+    thresholds, lowest, lightest = np.empty(len(members)), _UNREACHABLE, np.inf
     for slot in range(len(members)):
         worth = singletons[members[slot]]
         yardstick = min(worth, mean) if min_gain * mean > worth else mean
-        needed[slot] = max(min_gain * yardstick, noise, TINY)
+        thresholds[slot] = max(min_gain * yardstick, noise, NOMINAL_GAIN)
         if removable[slot]:
-            least, lightest = min(least, needed[slot]), min(lightest, worth)
-    return needed, least, lightest
+            lowest, lightest = min(lowest, thresholds[slot]), min(lightest, worth)
+    return thresholds, lowest, lightest
 
 
 @kernel
-def has_idle(losses: Floats, removable: Mask, noise: float) -> bool:
+def _has_idle(losses: Floats, removable: Mask, noise: float) -> bool:
+    """Whether a removable member adds nothing."""
     found = False
     for slot in range(len(losses)):
         found |= removable[slot] and losses[slot] <= noise
@@ -91,25 +123,27 @@ def has_idle(losses: Floats, removable: Mask, noise: float) -> bool:
 
 
 @kernel
-def sift(
+def _apply_thresholds(
     singletons: Floats,
     members: Integers,
-    needed: Floats,
+    thresholds: Floats,
     surplus: float,
     rows: Integers,
     changes: Floats,
     slots: Integers,
 ) -> Integers:
-    """Clears the swaps that are below their bar, but for newcomers with this much more value
-    alone than their leaver. Returns the places of those."""
-    even, count = np.empty(len(rows), np.int64), 0
+    """Clears the swaps that are below their thresholds, and returns the places of possible digests.
+
+    Those are the newcomers that alone are worth `surplus` more than the member that they replace.
+    """
+    digests, count = np.empty(len(rows), np.int64), 0
     for place in range(len(rows)):
         slot = slots[place]
-        if slot < 0 or changes[place] >= needed[slot]:
+        if slot < 0 or changes[place] >= thresholds[slot]:
             continue
         if singletons[rows[place]] - singletons[members[slot]] >= surplus:
-            changes[place], even[count] = TINY, place
+            changes[place], digests[count] = NOMINAL_GAIN, place
             count += 1
         else:
             changes[place], slots[place] = 0.0, -1
-    return even[:count]
+    return digests[:count]

@@ -12,7 +12,6 @@ from beam_csm import Selector, oracles
 from beam_csm.algorithms.check_point.filled import FilledCheckPoint
 from beam_csm.algorithms.check_point.textbook import CheckPoint
 from beam_csm.routines.base import Draws
-from beam_csm.routines.local_search import StableSet
 from tests.support import covered, optimum, rising, solutions, tag_streams, tagged
 
 COVERAGE, SCORE = oracles.Coverage("tags"), oracles.Score("score")
@@ -111,8 +110,12 @@ def test_the_floor_fails_without_either_part_of_r(monkeypatch, textbook, part):
     assert margin_on_jumps(textbook) < 1
 
 
+@pytest.mark.usefixtures("plain")
 def test_the_floor_fails_if_every_event_is_folded(monkeypatch):
-    monkeypatch.setattr(StableSet, "unsettles", lambda self, rows: np.zeros(len(rows), bool))
+    monkeypatch.setattr(
+        "beam_csm.routines.local_search.breaks_stability",
+        lambda *given: np.zeros(len(given[-1]), bool),
+    )
     assert margin_on_jumps(textbook=False) < 1
 
 

@@ -1,4 +1,4 @@
-"""The compiled loops against the classes that they stand in for."""
+"""Each search gives the same bits in compiled code as in Python."""
 
 import random
 
@@ -6,36 +6,62 @@ import numpy as np
 import pytest
 
 from beam_csm import Selector, oracles
-from beam_csm.algorithms.check_point.filled import FilledCheckPoint
-from beam_csm.algorithms.guarded_swap import GuardedSwap
-from beam_csm.objectives import typed
 from beam_csm.objectives.coverage.objective import Coverage
+from beam_csm.objectives.forms import FORMS, compiled_form
+from beam_csm.objectives.score import _sum_as_numpy
 from tests.algorithms.test_stalls import stream
 from tests.support import ORACLES, rich_events, tagged
 
-TYPED = [name for name, (oracle, _) in ORACLES.items() if typed.is_typed(oracle.objective(), 1)]
-PLAIN = FilledCheckPoint, GuardedSwap
+COMPILED = [name for name, (oracle, _) in ORACLES.items() if compiled_form(oracle.objective(), 1)]
+WEIGHTS = {"relevance": "weight", "half_life": 1.5, "time": "time"}
 
 
 def trace(k, oracle, events, batch, **options):
-    """The deltas and the algorithm's state after each batch, and which class it was."""
+    """The deltas and the algorithm's state after each batch, and then the ranking."""
     selector, steps = Selector(k, oracle, **options), []
     for start in range(0, len(events), batch):
-        deltas = selector.add_many(events[start : start + batch])
+        deltas = selector.add_many(events[start : start + batch], on_rejected=steps.append)
         state = selector._stream._algorithm.export(list)
         state.get("clock", [0]).pop()  # A draw that makes no difference to a move of one tick
         steps.append((deltas, state))
-    return [*steps, selector.ranking()], type(selector._stream._algorithm)
+    return [*steps, selector.ranking()]
 
 
 def check(monkeypatch, *arguments, **options):
-    compiled, kind = trace(*arguments, **options)
+    forms_made = []
     with monkeypatch.context() as patch:
-        patch.setattr(typed, "_TYPES", {})
-        plain, plain_kind = trace(*arguments, **options)
-    assert plain_kind in PLAIN
-    assert kind not in PLAIN
-    assert compiled == plain
+        for kind, forms in FORMS.items():
+            patch.setitem(FORMS, kind, forms._replace(compiled=lambda _: forms_made.append(None)))
+        plain = trace(*arguments, **options)
+    assert forms_made, "nothing would have been compiled"
+    assert trace(*arguments, **options) == plain
+
+
+def lively(events, seed):
+    """With times, weights, repeated ids, groups, deletes and pins."""
+    rng = random.Random(seed)
+    return [
+        event
+        | {"time": 1e9 + n, "weight": rng.choice([1, 2, rng.random()]), "note": rng.randrange(2)}
+        | {"name": rng.randrange(n // 2, n + 1), "a": rng.randrange(6), "b": rng.randrange(6)}
+        | {"gone": rng.random() < 0.1, "pin": rng.random() < 0.03}
+        for n, event in enumerate(events)
+    ]
+
+
+def living_rules(rng):
+    return {
+        "id": "name",
+        "time": "time",
+        "keep": "note",
+        "upsert": True,
+        "delete_when": "gone",
+        "max_age": rng.choice([None, 10, 60]),
+        "caps": rng.choice([{}, {"a": 2}, {"a": 1, "b": 1}]),
+        "pin_when": rng.choice([None, "pin"]),
+        "max_changes": rng.choice([1, 2, None]),
+        "max_candidates": rng.choice([16, None]),
+    }
 
 
 def mixed(seed):
@@ -58,12 +84,28 @@ def settings(rng, algorithm):
     }
 
 
-@pytest.mark.parametrize("algorithm", ["check-point", "guarded-swap"])
-@pytest.mark.parametrize("name", TYPED)
-def test_each_objective_gives_the_same_bits(monkeypatch, name, algorithm):
+@pytest.mark.parametrize("algorithm", ["check-point", "guarded-swap", "living"])
+@pytest.mark.parametrize("weights", [{}, WEIGHTS], ids=["plain", "weighted"])
+@pytest.mark.parametrize("name", COMPILED)
+def test_each_objective_gives_the_same_bits(monkeypatch, name, weights, algorithm):
     for seed, k in enumerate([1, 2, 3, 6, 20]):
-        events, options = rich_events(120, seed), settings(random.Random(seed), algorithm)
-        check(monkeypatch, k, ORACLES[name][0], events, 1 + 15 * seed, **options)
+        rng, events = random.Random(seed), lively(rich_events(120, seed), seed)
+        options = living_rules(rng) if algorithm == "living" else settings(rng, algorithm)
+        if name == "score":  # Without a min_gain, it runs on a heap.
+            options["min_gain"] = options.get("min_gain") or 0.05
+        check(monkeypatch, k, ORACLES[name][0], events, 1 + 15 * seed, **options | weights)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_digests_and_sidesteps_go_the_same_way_on_a_living_shelf(monkeypatch, seed):
+    rng = random.Random(seed)
+    k, batch, events = rng.choice([2, 4, 9]), rng.choice([1, 7, 200]), lively(mixed(seed), seed)
+    check(monkeypatch, k, oracles.Coverage("tags"), events, batch, **living_rules(rng))
+
+
+def test_scores_are_summed_in_numpys_order():
+    scores = np.random.default_rng(0).lognormal(0, 5, 128)
+    assert [_sum_as_numpy(scores[:n]) for n in range(129)] == [scores[:n].sum() for n in range(129)]
 
 
 @pytest.mark.parametrize("algorithm", ["check-point", "guarded-swap"])
@@ -81,7 +123,8 @@ def test_stalls_end_the_same_way(monkeypatch, kind, options):
 
 
 def test_a_subclass_keeps_its_own_evaluation():
-    assert not typed.is_typed(type("Own", (Coverage,), {})(), 1)
+    assert compiled_form(Coverage(), 1)
+    assert not compiled_form(type("Own", (Coverage,), {})(), 1)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -27,7 +27,7 @@ class Hostile(GuardedSwap):
 
 
 class Unguarded(Hostile):
-    def _keeps_pace(self, solution, witness):
+    def _prefixes_suffice(self, solution, witness):
         return True
 
 

@@ -49,7 +49,7 @@ def test_only_rounding_error_is_taken_for_optimality():
 def test_every_evicted_event_is_remembered_for_as_long_as_it_lives(seed):
     rng, k, max_age = np.random.default_rng(seed), 2, 24
     values, ends = rng.random(60), np.zeros(60, np.int64)
-    # An outline that lists its rows.
+    # A summary that lists its rows.
     solution = SimpleNamespace(
         objective=SimpleNamespace(singletons=values),
         outline=lambda k, earlier, rows: np.append(earlier, rows),
@@ -62,9 +62,9 @@ def test_every_evicted_event_is_remembered_for_as_long_as_it_lives(seed):
             forgone = forgone.alive_at(now).plus(solution, rows, ends[rows], k, now)
             forgone = EvictedUntilExpiry.from_chunks(forgone.to_chunks(), True, max_age)
         evicted, alive = forgone.evicted(now), np.flatnonzero(ends > now)
-        assert set(alive) <= set(evicted.outline)
-        assert all(ends[int(row)] >= now - max_age for row in evicted.outline)
+        assert set(alive) <= set(evicted.summary)
+        assert all(ends[int(row)] >= now - max_age for row in evicted.summary)
         largest = np.sort(values[alive])[::-1][:k]
         assert (np.sort(evicted.singletons)[::-1][: len(largest)] >= largest).all()
-        assert len(forgone.outlines) <= 2
+        assert len(forgone.summaries) <= 2
     assert evicted.count == 0

@@ -35,7 +35,7 @@ def snapshots(events, oracle, every, **options):
     [
         ({"max_age": 700}, (0.85, 0.85)),
         ({"max_age": 700, "relevance": "votes"}, (0.75, 0.75)),
-        ({"half_life": 200}, (0.6, 0.5)),  # Without max_age, the outline never forgets.
+        ({"half_life": 200}, (0.6, 0.5)),  # Without max_age, the summary never forgets.
     ],
     ids=str,
 )
@@ -51,7 +51,7 @@ def test_the_certificate_stays_valid_and_forgets_what_has_aged_out(rules, certif
     assert small[-1].value / small[-1].upper_bound >= certified[1]
 
 
-def test_an_outline_covers_events_that_outlive_their_era():
+def test_a_summary_covers_events_that_outlive_their_era():
     """The far event is evicted in the first era, and dies in the next."""
     oracle = oracles.FacilityLocation("at", reference=[[0.0], [50.0]], bandwidth=1)
     objective = oracle.objective()
@@ -62,7 +62,7 @@ def test_an_outline_covers_events_that_outlive_their_era():
     retained = oracle.objective()
     retained.append(oracle.features([{"at": [0.0]}], {}))
     evicted = forgone.evicted(140)
-    assert retained.bound(2, (0,), evicted.singletons, evicted.outline) >= 2 - 1e-9
+    assert retained.bound(2, (0,), evicted.singletons, evicted.summary) >= 2 - 1e-9
     assert (forgone.evicted(200).count, forgone.evicted(220).count) == (1, 0)
 
 

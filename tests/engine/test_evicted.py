@@ -57,13 +57,13 @@ def test_the_bound_covers_the_optimum_under_tiny_caps(monkeypatch, name):
 
 
 @pytest.mark.parametrize("name", [name for name in FUNCTIONS if name not in NEVER_TIGHT])
-def test_the_bound_fails_if_the_outline_misses_events(monkeypatch, name):
+def test_the_bound_fails_if_the_summary_misses_events(monkeypatch, name):
     plus = Evicted.plus
 
     def only_the_first(self, *arguments):
         grown = plus(self, *arguments)
-        outline = self.outline if self.count else grown.outline
-        return Evicted(grown.count, grown.singletons, grown.spilled, outline)
+        summary = self.summary if self.count else grown.summary
+        return Evicted(grown.count, grown.singletons, grown.joint_gain, summary)
 
     monkeypatch.setattr(Evicted, "plus", only_the_first)
     assert any(least_slack(forgetful(name, 1), name, seed) < -1e-3 for seed in SEEDS)
@@ -85,18 +85,18 @@ def test_a_stored_record_of_evicted_events_opens_and_still_covers_them(name, ver
 
 
 def evicted_by(oracle, events, k=5, cap=16):
-    """The outline, the retained objective, and the places of the evicted events."""
+    """The summary, the retained objective, and the places of the evicted events."""
     selector = Selector(k, oracle, max_candidates=cap)
     selector.add_many(events)
     gone = [n for n, event in enumerate(events) if event["id"] not in selector._stream._pool.row_of]
-    return selector._stream._evicted.outline, selector._stream._pool.objective, np.array(gone)
+    return selector._stream._evicted.summary, selector._stream._pool.objective, np.array(gone)
 
 
 @pytest.mark.parametrize("name", ["facility-boxes", "facility-both", "facility-cosine"])
 def test_every_evicted_point_lies_in_a_box(name):
     oracle, events = FUNCTIONS[name][0], stream(2, 700)
-    outline, objective, gone = evicted_by(oracle, events)
-    boxed = bound.EvictedSummary.read(outline, objective.reference_transposed).boxes
+    summary, objective, gone = evicted_by(oracle, events)
+    boxed = bound.EvictedSummary.read(summary, objective.reference_transposed).boxes
     points = oracle.features(events, {})[0].values.reshape(len(events), 1, -1)[gone]
     assert ((boxed.lows <= points) & (points <= boxed.highs)).all(axis=2).any(axis=1).all()
     assert len(boxed.table) <= 256 < boxed.counts.sum() == len(gone)
@@ -105,8 +105,8 @@ def test_every_evicted_point_lies_in_a_box(name):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_floor_of_prices_accounts_for_the_largest_surpluses(seed):
     oracle, events = FUNCTIONS["facility-floor"][0], stream(seed, 300)
-    outline, objective, gone = evicted_by(oracle, events, k=2)
-    peaks, _, floor = bound.EvictedSummary.read(outline, objective.reference_transposed)
+    summary, objective, gone = evicted_by(oracle, events, k=2)
+    peaks, _, floor = bound.EvictedSummary.read(summary, objective.reference_transposed)
     everything = loaded(oracle, [events[n] for n in gone])
     actual = np.sort(everything.surpluses(floor.prices, np.arange(len(gone))))
     remembered = np.sort(np.append(floor.dropped_surpluses, floor.surpluses))
@@ -117,8 +117,8 @@ def test_the_floor_of_prices_accounts_for_the_largest_surpluses(seed):
 
 def test_the_floor_of_items_accounts_for_the_largest_surpluses():
     oracle, events = FUNCTIONS["coverage"][0], stream(0, 300)
-    outline, _, gone = evicted_by(oracle, events)
-    floor = ItemFloor.read(outline)
+    summary, _, gone = evicted_by(oracle, events)
+    floor = ItemFloor.read(summary)
     hashes = oracle.features(events, {})[0]
     actual = sorted(np.isin(hashes.row(n), floor.hashes, invert=True).sum() for n in gone)
     assert len(floor.hashes) >= 3
@@ -157,7 +157,7 @@ def test_the_certificate_stays_close_after_many_evictions(oracle, values, certif
 
 def test_a_search_for_prices_stops_when_its_work_is_spent(monkeypatch):
     surveys, bound = [], prices._bound
-    monkeypatch.setattr(prices, "search", prices.search.py_func)
+    monkeypatch.setattr(prices, "search", prices.search.__wrapped__)
     monkeypatch.setattr(prices, "_bound", lambda *given: surveys.append(1) or bound(*given))
     selector = Selector(5, oracles.Coverage("x"))
     selector.add_many({"x": items} for items in zipf(np.random.default_rng(1), 200))

@@ -68,7 +68,7 @@ def test_log_det_is_the_factors_answer_rounded_and_seldom_needs_the_factor(monke
     assert sum("_exact" in vars(state) for state in states) <= 4
     exact = ORACLES["log-det-rbf"][1]([EVENTS[row] for row in states[-1].members])
     assert exact <= states[-1].value < exact + 2e-7
-    monkeypatch.setattr(rounded.Rounded, "_has_room", False)
+    monkeypatch.setattr(rounded.RoundedEvaluation, "_has_room", False)
     assert [answers(state) for state in wander(loaded(LOG_DET, EVENTS), 20)] == updated
 
 
@@ -94,13 +94,13 @@ def test_the_errors_of_the_inverse_stay_far_below_the_margin(scale, bandwidth):
         solved = state._solved(ROWS)
     others, slots = np.setdiff1d(ROWS, state.members), np.arange(SIZE)
     diagonal, exact, allowed = solved.diagonal[solved.places], state._exact, state._margin / 16
-    regains = exact.regains(others, slots)
+    regains = exact.recovered_loss(others, slots)
     assert abs(state._inverse().value - exact.value) < allowed * 64
     assert np.abs(solved.gains(others) - exact.gains(others)).max() < allowed
     assert (np.abs(np.log(diagonal) + exact.losses()) < allowed * (1 + 1 / 8 / diagonal)).all()
     at_an_edge = np.maximum(regains, state._grid / 2)
     assert (
-        np.abs(solved.regains(others, slots) - regains) < allowed * 16 * np.sqrt(at_an_edge)
+        np.abs(solved.recovered_loss(others, slots) - regains) < allowed * 16 * np.sqrt(at_an_edge)
     ).all()
 
 

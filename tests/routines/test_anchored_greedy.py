@@ -104,7 +104,7 @@ def share_with_arrivals_at_the_bar(seed, size, excess=1.0):
     """The worst ratio once κ new events have come, each as large as may be folded, times this."""
     past = nearly_even(seed, 6)
     certificate = solve(past, size)
-    weights = np.append(past.weights, np.full(size, min(certificate.bars.values()) * excess))
+    weights = np.append(past.weights, np.full(size, min(certificate.thresholds.values()) * excess))
     later = Cover(np.eye(6 + size), weights)
     held = solve(later, size, 6).classify(np.arange(6, 6 + size))[0]
     assert held.all() if excess > 1 else not held.any()
@@ -123,7 +123,10 @@ def test_the_bars_use_up_all_that_the_lines_can_spare(size):
         instance = nearly_even(seed, 8)
         certificate = solve(instance, size)
         if mix := certificate.mix:
-            grown = [size * (bar - instance.weights[j]) for j, bar in certificate.bars.items()]
+            grown = [
+                size * (threshold - instance.weights[j])
+                for j, threshold in certificate.thresholds.items()
+            ]
             assert grown == pytest.approx([mix.spare * instance.weights[0] / ALPHA] * len(grown))
 
 
@@ -201,11 +204,11 @@ def test_the_lot_is_uniform():
 
 
 def test_the_stored_form_of_a_check_point_never_changes():
-    """The leader is rows 0 and 1, the chain 1, 2, 0, and there are bars at its 0th and 2nd set."""
+    """The leader is rows 0 and 1, the chain 1, 2, 0, with thresholds at its 0th and 2nd set."""
     instance = Cover(np.eye(5), np.array([1, 1, 1, 1.4, 1.6]))
     rows, numbers = (0, 1, 2), (2.0, 2.0, 0.0, 2.0, 3.0, 1.5, 1.0, 2.0, 0.0)
     restored = AnchoredGreedy().restore(instance.objective(), 2, rows, numbers)
     assert (restored.rows, restored.numbers) == (rows, numbers)
     assert (restored.leader.rows, restored.chain) == ((0, 1), (1, 2, 0))
-    assert restored.bars == {0: 3.0, 2: 1.5}
+    assert restored.thresholds == {0: 3.0, 2: 1.5}
     assert restored.classify(np.array([3, 4]))[0].tolist() == [False, True]

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_csm.algorithms.base import Algorithm, Rows, Shortlist, State
+from beam_csm.algorithms.base import ArrivalAlgorithm, Rows, Shortlist, State
 from beam_csm.algorithms.check_point.any_swap import any_swap
 from beam_csm.algorithms.check_point.plan import Plan
 from beam_csm.events.columns import Integers, Mask
@@ -27,7 +27,7 @@ from beam_csm.search.greedy import greedy
 _ROW_LISTS = ("old", "new", "earlier", "recent", "hidden")
 
 
-class CheckPoint(Algorithm):
+class CheckPoint(ArrivalAlgorithm):
     """The pseudocode: every arrival is a tick, and the solution is exactly S_old ∪ R."""
 
     def __init__(self, objective: Objective, plan: Plan, routine: Routine, draws: Draws) -> None:
@@ -37,8 +37,8 @@ class CheckPoint(Algorithm):
         self.new: tuple[int, ...] = ()  # S_new
         self.earlier: tuple[int, ...] = ()  # R: the previous block's part
         self.recent: tuple[int, ...] = ()  # R: this block's part
-        self.hidden: tuple[int, ...] = ()  # evicted, but for a draw that made them members
-        self.certificates: tuple[RoutineResult, ...] = ()  # of the live check-points, oldest first
+        self.hidden: tuple[int, ...] = ()  # members that a draw saved from eviction
+        self.results: tuple[RoutineResult, ...] = ()  # of the live check-points, oldest first
         self.round = self.ticks = self.drawn_sub_block = 0
         self.solving_seconds = 0.0
 
@@ -62,7 +62,7 @@ class CheckPoint(Algorithm):
         self.round, self.ticks = self.round + 1, 0
         draws = replace(self.draws, round=self.round)
         solved = self.routine.solve(self.objective, self._visible(seen), self.plan.size, warm_start)
-        self.certificates = (*self.certificates[-1:], solved)
+        self.results = (*self.results[-1:], solved)
         self.old, self.new = self.new, tuple(map(int, solved.draw(draws)))
         self.earlier, self.recent = self.recent, ()
         self.drawn_sub_block = draws.sub_block(self.plan.sub_blocks)
@@ -85,30 +85,28 @@ class CheckPoint(Algorithm):
     def survivors(self, shortlist: Shortlist) -> set[int]:
         # What the routine sees later must not depend on any draw, or neither would the ticks be
         # independent of them. So members play no part in the choice, and are hidden if not chosen.
-        pinned = set(self.earlier + self.recent).union(*(c.rows for c in self.certificates))
-        latest = self.certificates[-1].rows if self.certificates else ()
+        needed = set(self.earlier + self.recent).union(*(c.rows for c in self.results))
+        latest = self.results[-1].rows if self.results else ()
         if 0 < len(latest) <= self.plan.k:
             anchor = self.objective.evaluate(latest)
         else:
             visible = self._visible(len(self.objective))
             anchor = greedy(self.objective.evaluate(()), visible, self.plan.size)
-        chosen = self._keep(pinned, anchor, shortlist, barred=self.hidden)
+        chosen = self._keep(needed, anchor, shortlist, barred=self.hidden)
         self.hidden = tuple(sorted(set(self.solution.members + self.old + self.new) - chosen))
         return chosen.union(self.hidden)
 
     def rescale(self, factor: float) -> None:
-        self.certificates = tuple(
+        self.results = tuple(
             self.routine.restore(self.objective, self.plan.size, c.rows, c.scaled_numbers(factor))
-            for c in self.certificates
+            for c in self.results
         )
 
     def export(self, rows: Rows) -> dict[str, Any]:
         return {
             **super().export(rows),
             **{name: rows(getattr(self, name)) for name in _ROW_LISTS},
-            "certificates": [
-                [rows(c.rows), list(map(float, c.numbers))] for c in self.certificates
-            ],
+            "certificates": [[rows(c.rows), list(map(float, c.numbers))] for c in self.results],
             "clock": [self.round, self.ticks, self.drawn_sub_block],
         }
 
@@ -116,7 +114,7 @@ class CheckPoint(Algorithm):
         super().restore(state, rows)
         for name in _ROW_LISTS:
             setattr(self, name, tuple(rows(state[name])))
-        self.certificates = tuple(
+        self.results = tuple(
             self.routine.restore(
                 self.objective, self.plan.size, rows(named), [*map(float, numbers)]
             )

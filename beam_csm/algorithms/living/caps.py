@@ -1,106 +1,115 @@
-"""Who can make room for a newcomer, when a group may have only so many members."""
-
-from collections.abc import Iterator
+"""Which members can make room for a newcomer, when each group may have only so many."""
 
 import numpy as np
 
-from beam_csm.algorithms.base import only
 from beam_csm.events.columns import Floats, Integers, Mask
-from beam_csm.events.rules import GROUPS, KIND, PIN
+from beam_csm.events.rules import GROUPS
+from beam_csm.jit.arrays import index_of
 from beam_csm.jit.kernels import kernel
-from beam_csm.objectives.base import TOLERANCE, Evaluation, as_rows
 
-
-class CapGroups:
-    """The members of one solution, by group."""
-
-    def __init__(self, solution: Evaluation, rule_columns: Integers, caps: Integers) -> None:
-        self._solution, self._rule_columns, self._caps = solution, rule_columns, caps
-        self._members = as_rows(solution.members)
-
-    def split(self, rows: Integers) -> tuple[Integers, Iterator[tuple[Integers, Mask]], Integers]:
-        """Parts the rows, less those that cannot be worth the room that they would need.
-
-        Returns:
-            Those with no full group. Those that one member can make room for, in sets that have
-            the same such members, with a mask of these. And those that need several to leave.
-        """
-        solution = self._solution
-        worths = solution.objective.singletons, solution.losses(), TOLERANCE * solution.value
-        kinds, freeing, free = _sort(self._rule_columns, self._caps, self._members, rows, *worths)
-        alike = ((rows[kinds == kind], freeing[kind]) for kind in range(len(freeing)))
-        return free, alike, rows[kinds == _SEVERAL] if len(self._caps) > 1 else rows[:0]
-
-    def full_groups(self, row: int) -> Mask:
-        """For each of the row's groups that is full, which members are in it."""
-        rivals = (
-            self._rule_columns[self._members, GROUPS:] == self._rule_columns[only(row), GROUPS:]
-        ).T
-        full: Mask = rivals[rivals.sum(axis=1) >= self._caps]
-        return full
-
-    def room_for(self, row: int) -> list[int]:
-        """The cheapest slots to free in the row's full groups; none if pins fill one of them."""
-        costs = np.where(
-            self._rule_columns[self._members, KIND] == PIN, np.inf, self._solution.losses()
-        )
-        slots: list[int] = []
-        for group in self.full_groups(row):
-            if not group[slots].any():
-                slots.append(int(np.where(group, costs, np.inf).argmin()))
-                if not group[slots[-1]] or costs[slots[-1]] == np.inf:
-                    return []
-        return slots
-
-
-_NEITHER, _SEVERAL = -1, -2
+# The classes of rows. From 0 on, a class is the rows that the same members can make room for.
+NO_FULL_GROUP, NEEDS_SEVERAL, HOPELESS = -1, -2, -3
 
 
 @kernel
-def _sort(
+def classify(
     rule_columns: Integers,
     caps: Integers,
     members: Integers,
-    rows: Integers,
-    singletons: Floats,
+    removable: Mask,
     losses: Floats,
+    singletons: Floats,
     slack: float,
-) -> tuple[Integers, Mask, Integers]:
-    """Each row's kind; for each kind, the members that can make room; and the free rows."""
+    rows: Integers,
+) -> tuple[Integers, Mask]:
+    """Sorts rows by who must leave to let them in.
+
+    A row is `HOPELESS` if it is worth less alone than the cheapest such member loses, by more than
+    `slack`. It `NEEDS_SEVERAL` if no one removable member is in all of its full groups.
+
+    Returns:
+        Each row's class, and for each class from 0 on a mask of the slots that would make room.
+    """
     size = len(members)
-    groups, removable = np.empty((len(caps), size), np.int64), np.empty(size, np.bool_)
-    for slot in range(size):
-        groups[:, slot] = rule_columns[members[slot], GROUPS:]
-        removable[slot] = rule_columns[members[slot], KIND] != PIN
-    kinds, free = np.full(len(rows), _NEITHER), np.empty(len(rows), np.int64)
-    freeing = np.empty((4, size), np.bool_)
-    kind_count = free_count = 0
-    for index, row in enumerate(rows):
-        frees, is_blocked = freeing[kind_count], False
-        for cap in range(len(caps)):
-            group, count = rule_columns[row, GROUPS + cap], 0
-            for slot in range(size):
-                count += groups[cap, slot] == group
-            if count >= caps[cap]:
-                for slot in range(size):
-                    could = frees[slot] if is_blocked else removable[slot]
-                    frees[slot] = could and groups[cap, slot] == group
-                is_blocked = True
-        if not is_blocked:
-            free[free_count], free_count = row, free_count + 1
-            continue
-        cheapest, is_member = np.inf, False
+    groups = np.empty((len(caps), size), np.int64)
+    for cap in range(len(caps)):
         for slot in range(size):
-            cheapest = min(cheapest, losses[slot] if frees[slot] else np.inf)
-            is_member |= members[slot] == row
-        if is_member or singletons[row] < cheapest - slack:
-            kinds[index] = _SEVERAL if cheapest == np.inf and not is_member else _NEITHER
+            groups[cap, slot] = rule_columns[members[slot], GROUPS + cap]
+    classes, rivals, count = np.empty(len(rows), np.int64), np.empty((4, size), np.bool_), 0
+    for place in range(len(rows)):
+        row, is_blocked = rows[place], False
+        for cap in range(len(caps)):
+            group, in_group = rule_columns[row, GROUPS + cap], 0
+            for slot in range(size):
+                in_group += groups[cap, slot] == group
+            if in_group >= caps[cap]:
+                for slot in range(size):
+                    could = rivals[count, slot] if is_blocked else removable[slot]
+                    rivals[count, slot] = could and groups[cap, slot] == group
+                is_blocked = True
+        classes[place] = NO_FULL_GROUP
+        if not is_blocked:
             continue
-        kinds[index] = _first_equal(freeing, kind_count)
-        kind_count += kinds[index] == kind_count
-        if kind_count == len(freeing):
-            freeing = np.vstack((freeing, freeing))
-    return kinds, freeing[:kind_count], free[:free_count]
+        cheapest = np.inf
+        for slot in range(size):
+            cheapest = min(cheapest, losses[slot] if rivals[count, slot] else np.inf)
+        if singletons[row] < cheapest - slack or index_of(members, row) >= 0:
+            needs_several = cheapest == np.inf and len(caps) > 1 and index_of(members, row) < 0
+            classes[place] = NEEDS_SEVERAL if needs_several else HOPELESS
+            continue
+        classes[place] = _first_equal(rivals, count)
+        count += classes[place] == count
+        if count == len(rivals):
+            rivals = _doubled(rivals)
+    return classes, rivals[:count]
+
+
+@kernel
+def slots_to_free(
+    rule_columns: Integers,
+    caps: Integers,
+    members: Integers,
+    removable: Mask,
+    losses: Floats,
+    row: int,
+) -> Integers:
+    """The cheapest member of each of the row's full groups, unless one chosen before is in it too.
+
+    It returns no slots if a full group has no removable member.
+    """
+    slots, count = np.empty(len(caps), np.int64), 0
+    for cap in range(len(caps)):
+        column, in_group, cheapest, has_room = GROUPS + cap, 0, -1, False
+        for slot in range(len(members)):
+            if rule_columns[members[slot], column] == rule_columns[row, column]:
+                in_group, has_room = in_group + 1, has_room or index_of(slots[:count], slot) >= 0
+                if removable[slot] and (cheapest < 0 or losses[slot] < losses[cheapest]):
+                    cheapest = slot
+        if in_group >= caps[cap] and not has_room:
+            if cheapest < 0:
+                return slots[:0]
+            slots[count], count = cheapest, count + 1
+    return slots[:count]
+
+
+@kernel
+def has_full_group(rule_columns: Integers, caps: Integers, members: Integers, row: int) -> bool:
+    for cap in range(len(caps)):
+        column, in_group = GROUPS + cap, 0
+        for slot in range(len(members)):
+            in_group += rule_columns[members[slot], column] == rule_columns[row, column]
+        if in_group >= caps[cap]:
+            return True
+    return False
+
+
+@kernel
+def places_of_class(classes: Integers, wanted: int) -> Integers:
+    places, count = np.empty(len(classes), np.int64), 0
+    for place in range(len(classes)):
+        places[count] = place
+        count += classes[place] == wanted
+    return places[:count]
 
 
 @kernel
@@ -112,3 +121,12 @@ def _first_equal(table: Mask, row: int) -> int:
         if column == table.shape[1]:
             return other
     return row
+
+
+@kernel
+def _doubled(table: Mask) -> Mask:
+    longer = np.empty((2 * len(table), table.shape[1]), np.bool_)
+    for row in range(len(table)):
+        for column in range(table.shape[1]):
+            longer[row, column] = table[row, column]
+    return longer

@@ -6,260 +6,232 @@ no move left and nothing evicted, the solution is worth 1/(2 + δ) of the optimu
 
 A step first does what the rules demand: a row that has died leaves, its new version takes its
 place, and a pin comes in. What is left of `max_changes` goes to the best moves that the caps allow.
-A newcomer whose group is full replaces a member of that group.
 
-Where many swaps tie, the search can rest well below what greedy would find afresh. A review finds
-that out. It then allows *sidesteps*, swaps that lose nothing and open the way to one that gains.
-
-A row's best move depends on the solution alone. So one look at the living rows, and at some that
-are yet to come, serves every step until the solution changes.
-
-Which rows are alive, and which pins can be honoured, is for the stream to say.
+The stream knows the ids. It passes a table of steps, which says what row each event replaces.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from beam_csm.algorithms.base import Algorithm, Rows, State
-from beam_csm.events.columns import Floats, Integers, Mask
-from beam_csm.events.rules import GROUPS, KIND, PIN
-from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective, as_rows
-from beam_csm.search.greedy import greedy
-from beam_csm.search.improver import TINY, Improver
+from beam_csm.algorithms.changes import NO_ROW, ChangeLog, Changes, changes_in, empty_log
+from beam_csm.algorithms.living.caps import has_full_group
+from beam_csm.algorithms.living.improver import CappedImprover
+from beam_csm.algorithms.living.review import lags_behind_greedy, sidestep
+from beam_csm.events.columns import Integers, Mask
+from beam_csm.events.rules import END, FOREVER, GROUPS, KIND, PIN
+from beam_csm.jit.arrays import index_of
+from beam_csm.jit.jitable import compiled_as, jitable
+from beam_csm.jit.kernels import kernel, kernel_over_objectives
+from beam_csm.objectives.base import Evaluation, Objective
+from beam_csm.objectives.forms import compiled_form, evaluate, evaluate_later
+from beam_csm.objectives.swaps import no_swaps
+from beam_csm.search.improver import UNLIMITED
 
-if TYPE_CHECKING:
-    from beam_csm.algorithms.living.caps import CapGroups
-
-_SHORTEST_LOOK, _LOOK_GROWTH, _LONGEST_LOOK = 12, 4, 4096
-_EMPTY_SLOT, _SEVERAL_SLOTS = -1, -2
-_SIDESTEPS_TRIED = 16
-_TOLERATED_LAG = 0.3  # behind greedy, times min_gain
-
-_Moves = tuple[Integers, Floats, Integers]
-"""Rows in order, what each one's best move gains or 0, and the slot that it takes."""
-
-
-class _Outlook(NamedTuple):
-    """The rows before `end` that would improve a solution, if alive.
-
-    Attributes:
-        moves: what each gains, the row and its slot; best first, and the newest among equals,
-            which will last longest.
-        look: how far to look ahead next.
-    """
-
-    solution: Evaluation
-    end: int = 0
-    moves: Sequence[tuple[float, int, int]] = ()
-    look: int = _SHORTEST_LOOK
+ARRIVAL, CLOCK, ACTION, OLD, NEW = range(5)
+"""The columns of a table of steps. ARRIVAL labels the step's changes. Members expire up to CLOCK,
+in microseconds, and then the row OLD gives way to the row NEW. Either may be `NO_ROW`."""
+WAIT, REPLACE, RESEND = range(3)
+"""The actions. WAIT only lets time pass. RESEND replaces a row by one with other kept fields, which
+consumers must be sent, so it counts as an addition even if the member stays."""
 
 
 class Living(Algorithm):
-    """Attributes:
-    rule_columns: every row's, kept up to date by the stream.
-    calm_until: no living row improves the solution, and nor will one that arrives before this
-        row. It is −1 while a living one may.
-    lags: sidesteps are allowed, until none is found.
+    """Keeps a solution among the living rows.
+
+    Attributes:
+        held: by row. A row is held from its own step until its id is replaced or deleted. It is
+            *alive* while it is held and has not expired.
+        settled: no living row improves the solution.
+        lags: sidesteps are allowed, until none is found.
     """
 
     def __init__(
         self, objective: Objective, k: int, max_changes: int, min_gain: float, caps: Sequence[int]
     ) -> None:
         super().__init__(objective)
-        self.k, self.max_changes, self.caps = k, max_changes, np.array(caps, np.int64)
-        self.improver = Improver(k, min_gain)
-        self.rule_columns: Integers = np.empty((0, GROUPS + len(caps)), np.int64)
-        self.calm_until, self._outlook = 0, _Outlook(self.solution)
-        self.lags = False
+        self.max_changes, self.held = max_changes, np.zeros(0, np.bool_)
+        self.improver = CappedImprover(k, min_gain, is_steepest=True, caps=np.array(caps, np.int64))
+        self.settled, self.lags = True, False
+        self.set_rows(np.empty((0, GROUPS + len(caps)), np.int64), self.held)
 
-    def matters(self, rows: Integers) -> Mask:
-        useful = [part[changes > 0] for part, changes, _ in self._moves(self.solution, rows)]
-        return np.isin(rows, np.concatenate([rows[:0], *useful]))
-
-    def step(self, row: int) -> None:
-        self.replace(np.arange(len(self.objective)) <= row, None, row)
-
-    def replace(self, alive: Mask, gone: int | None, new: int | None, resent: bool = False) -> None:
-        """One step, in which the row `gone` has died and `new` has arrived.
-
-        Args:
-            alive: which rows are alive after it.
-            resent: `new` counts as an addition even if it only takes the place of `gone`.
-        """
-        budget, stays = self.max_changes, False
-        if was_member := gone in self.solution.members:
-            self.solution = self.solution.minus(self.solution.members.index(gone))
-            self.calm_until = -1
-        if new is not None and self.rule_columns[new, KIND] == PIN:
-            self.solution = self._with_pin(self.solution, new)
-            budget -= resent or not was_member
-        elif new is not None and was_member and self._may_stay(new):
-            self.solution, stays = self.solution.plus(new), True
-        outlook, calm_until, additions = self._improved(alive, budget)
-        if stays and resent and additions == budget and new in outlook.solution.members:
-            outlook, calm_until, _ = self._improved(alive, budget - 1)
-        self.solution, self._outlook, self.calm_until = outlook.solution, outlook, calm_until
-        self.lags &= calm_until < 0
-
-    def review(self, living: Integers) -> None:
-        """Looks whether the solution lags behind greedy, and sidesteps would help."""
-        solution, objective = self.solution, self.objective
-        if objective.has_plateaus and not objective.may_fail and self._sidestep(solution, living):
-            tolerated = _TOLERATED_LAG * self.improver.min_gain
-            if solution.value < (1 - tolerated) * self._afresh(living).value:
-                self.lags, self.calm_until = True, -1
-
-    def _afresh(self, rows: Integers) -> Evaluation:
-        """Greedy, from the pins and under the caps."""
-        fresh = self.objective.evaluate(rows[self.rule_columns[rows, KIND] == PIN].tolist())
-        if not len(self.caps):
-            return greedy(fresh, rows, self.k)
-        for size in range(len(fresh.members), self.k):
-            rows = self._crowd(fresh).split(rows)[0]
-            fresh = greedy(fresh, rows, size + 1)
-        return fresh
-
-    def _sidestep(self, solution: Evaluation, rows: Integers) -> Evaluation | None:
-        """Tries the newest row that could take each slot at no loss, and then the next newest."""
-        from beam_csm.search.thresholds import ROUNDING
-
-        free, alike, _ = self._crowd(solution).split(rows[~solution.is_member(rows)])
-        ties: dict[int, list[int]] = defaultdict(list)
-        for part, removable in ((free, self._removable(solution)), *alike):
-            slots = solution.swaps(part, removable, -ROUNDING * solution.value)[1]
-            for place in (slots >= 0).nonzero()[0][-self.k * _SIDESTEPS_TRIED :].tolist():
-                ties[int(slots[place])].append(int(part[place]))
-        turns = (enumerate(sorted(found, reverse=True)) for found in ties.values())
-        order = sorted(
-            (n, -row, slot) for slot, turn in zip(ties, turns, strict=True) for n, row in turn
+    def set_rows(self, rule_columns: Integers, held: Mask) -> None:
+        """Must be called when the objective has new rows. Those beyond `held` are not held."""
+        self.improver.rule_columns, self.improver.locked = (
+            rule_columns,
+            rule_columns[:, KIND] == PIN,
         )
-        for _, negated, slot in order[:_SIDESTEPS_TRIED]:
-            moved = solution.swapped(slot, -negated)
-            if any((changes > TINY).any() for _, changes, _ in self._moves(moved, rows)):
-                return moved
-        return None
+        self.held = np.concatenate((held, np.zeros(len(rule_columns) - len(held), np.bool_)))
+
+    def living(self, clock: int) -> Integers:
+        return _living_rows(self.held, self.improver.rule_columns, clock)
+
+    @property
+    def next_expiry(self) -> int:
+        return _first_to_expire(self.solution.member_rows, self.improver.rule_columns)[1]
+
+    def review(self, clock: int) -> None:
+        if lags_behind_greedy(self.solution, self.improver, self.living(clock)):
+            self.lags, self.settled = True, False
+
+    def run(self, steps: Integers, most_expiries: int = UNLIMITED) -> Changes:
+        """Takes a table of steps. `most_expiries` is for a table that only lets time pass."""
+        self.held, log, improver = self.held.copy(), empty_log(), self.improver
+        form = compiled_form(self.objective, 2 * improver.size)
+        while self.lags and form and len(steps):  # Sidesteps are too rare to be worth compiling.
+            self.take_steps(steps[:1], most_expiries, log)
+            steps = steps[1:]
+        if not form or not len(steps):
+            self.take_steps(steps, most_expiries, log)
+            return changes_in(log.numbers, log.values)
+        rules = improver.size, improver.min_gain, improver.locked, improver.rule_columns
+        numbers, values, members, self.settled = _run_compiled(
+            form,
+            (*rules, improver.caps, self.max_changes),
+            (self.solution.member_rows, self.held, self.settled),
+            steps,
+            most_expiries,
+        )
+        self.solution = evaluate_later(self.objective, members)
+        improver.forget()
+        return changes_in(log.numbers + numbers, log.values + values)
+
+    def take_steps(self, steps: Integers, most_expiries: int, log: ChangeLog) -> None:
+        """The loop of `run`."""
+        rule_columns = self.improver.rule_columns
+        expiring, due = _first_to_expire(self.solution.member_rows, rule_columns)
+        for arrival, clock, action, old, new in _each_step(steps):
+            while due <= clock and len(log.values) < most_expiries:
+                before = self.solution.member_rows
+                self._expire(expiring, due)
+                log.record(arrival, expiring, before, self.solution)
+                expiring, due = _first_to_expire(self.solution.member_rows, rule_columns)
+            if action == WAIT:
+                continue
+            if old != NO_ROW:
+                self.held[old] = False
+            if new != NO_ROW:
+                self.held[new] = True
+            if self._may_change(old, new):
+                before = self.solution.member_rows
+                self._replace(old, new, action == RESEND, clock)
+                if log.record(arrival, NO_ROW, before, self.solution):
+                    expiring, due = _first_to_expire(self.solution.member_rows, rule_columns)
+
+    def _may_change(self, old: int, new: int) -> bool:
+        if not self.settled or (old != NO_ROW and index_of(self.solution.member_rows, old) >= 0):
+            return True
+        return new != NO_ROW and (self.improver.locked[new] or not self.improver.has_no_move(new))
+
+    @compiled_as(lambda self, row, clock: self._replace(row, NO_ROW, False, clock))
+    def _expire(self, row: int, clock: int) -> None:
+        try:
+            self._replace(row, NO_ROW, False, clock)
+        except Exception:  # Whatever a user's function makes of its successors, the member leaves.
+            if row in self.solution.members or not self.objective.may_fail:
+                raise
+
+    def _replace(self, old: int, new: int, is_resent: bool, clock: int) -> None:
+        """One step, in which the row `old` has died and the row `new` has arrived."""
+        improver, budget, stays = self.improver, self.max_changes, False
+        slot = index_of(self.solution.member_rows, old)
+        is_pin = new != NO_ROW and improver.locked[new]
+        if slot >= 0 or is_pin:
+            self.settled = False
+            improver.forget()
+        if slot >= 0:
+            self.solution = self.solution.minus(slot)
+        if is_pin:
+            self.solution = improver.without_cheapest(improver.with_room_made(self.solution, new))
+            budget -= 1 if is_resent or slot < 0 else 0
+        elif new != NO_ROW and slot >= 0 and self._may_stay(new):
+            self.solution, stays = self.solution.plus(new), True
+
+        living = _living_rows(self.held, improver.rule_columns, clock)
+        solution, settled, moves = self._improved(living, budget)
+        if stays and is_resent and moves == budget and index_of(solution.member_rows, new) >= 0:
+            improver.forget()
+            solution, settled, _ = self._improved(living, budget - 1)
+        self.solution, self.settled, self.lags = solution, settled, self.lags and not settled
 
     def _may_stay(self, row: int) -> bool:
-        is_blocked = len(self.caps) and len(self._crowd(self.solution).full_groups(row))
+        """Whether a member's new version may take its place without competing for it."""
+        improver, members = self.improver, self.solution.member_rows
+        is_blocked = has_full_group(improver.rule_columns, improver.caps, members, row)
         return not is_blocked and bool(self.objective.singletons[row] > 0)
 
-    def _with_pin(self, solution: Evaluation, row: int) -> Evaluation:
-        for slot in sorted(self._crowd(solution).room_for(row), reverse=True):
-            solution = solution.minus(slot)
-        solution = solution.plus(row)
-        if len(solution.members) > self.k:
-            costs = np.where(self._removable(solution), solution.losses(), np.inf)
-            solution = solution.minus(int(costs.argmin()))
-        return solution
+    def _after_best_moves(self, living: Integers, budget: int) -> tuple[Evaluation, bool, int]:
+        return self.improver.improve(self.solution, living, budget, self.settled)
 
-    def _improved(self, alive: Mask, budget: int) -> tuple[_Outlook, int, int]:
-        """The outlook after the best moves, its `calm_until`, and how many moves were made."""
-        outlook = self._outlook
-        if outlook.solution is not self.solution:
-            outlook = _Outlook(self.solution)
-        for made in range(budget):
-            outlook = self._extended(outlook, alive)
-            moved = self._after_best_move(outlook, alive)
-            if moved is None and self.lags:
-                moved = self._sidestep(outlook.solution, alive.nonzero()[0])
-            if moved is None:
-                newest = _last(alive)
-                moves = [move for move in outlook.moves if move[1] > newest]
-                calm_until = min((row for _, row, _ in moves), default=outlook.end)
-                return outlook._replace(moves=moves), calm_until, made
-            outlook = _Outlook(moved)
-        return outlook, -1, budget
-
-    def _extended(self, outlook: _Outlook, alive: Mask) -> _Outlook:
-        """So that it covers every living row."""
-        solution, end, moves, look = outlook
-        if not len(unseen := alive[end:].nonzero()[0]):
-            return outlook
-        newest, moves = end + int(unseen[-1]), list(moves)
-        ahead = np.arange(newest + 1, min(newest + 1 + look, len(alive)))
-        for rows, changes, slots in self._moves(solution, np.concatenate((unseen + end, ahead))):
-            useful = changes.nonzero()[0]
-            if len(useful) > look:  # Of the living rows, only the best can be wanted.
-                living = useful[rows[useful] <= newest][::-1]
-                useful = np.append(useful[len(living) :], living[changes[living].argmax()])
-            found = changes[useful].tolist(), rows[useful].tolist(), slots[useful].tolist()
-            moves += zip(*found, strict=True)
-        moves.sort(reverse=True)
-        look = min(look * _LOOK_GROWTH, _LONGEST_LOOK)
-        return _Outlook(solution, newest + 1 + len(ahead), moves, look)
-
-    def _after_best_move(self, outlook: _Outlook, alive: Mask) -> Evaluation | None:
-        solution = outlook.solution
-        for change, row, slot in outlook.moves:
-            if alive[row]:
-                moved = self._moved(solution, row, slot)
-                # Rounding must not make the search go round.
-                is_exact = change <= TINY or self.objective.is_additive
-                return moved if is_exact or moved.value >= solution.value else None
-        return None
-
-    def _moved(self, solution: Evaluation, row: int, slot: int) -> Evaluation:
-        if slot == _EMPTY_SLOT:
-            return solution.plus(row)
-        if slot == _SEVERAL_SLOTS:
-            slot, *others = sorted(self._crowd(solution).room_for(row))
-            for other in reversed(others):
-                solution = solution.minus(other)
-        return solution.swapped(slot, row)
-
-    def _moves(self, solution: Evaluation, rows: Integers) -> Iterator[_Moves]:
-        """In parts, which leave out some rows that have no move."""
-        if len(self.caps) and solution.members:
-            rows, alike, awkward = self._crowd(solution).split(rows)
-            for blocked, rivals in alike:
-                yield blocked, *self.improver.swaps(solution, blocked, rivals)
-            if len(awkward):
-                yield self._across_groups(solution, awkward)
-        if len(rows) and len(solution.members) < self.k:
-            gains = solution.gains(rows)
-            gains = np.where(gains > self.improver.tolerance(solution), gains, 0.0)
-            yield rows, gains, np.full(len(rows), _EMPTY_SLOT)
-        elif len(rows):
-            yield rows, *self.improver.swaps(solution, rows, self._removable(solution))
-
-    def _across_groups(self, solution: Evaluation, rows: Integers) -> _Moves:
-        """A row whose full groups share no member can only come in for one member of each."""
-        needed = max(self.improver.min_gain / self.k, TOLERANCE) * solution.value
-        singletons, losses = self.objective.singletons, solution.losses()
-        rows = rows[singletons[rows] > 2 * losses.min() + needed]
-        rows, crowd = rows[solution.gains(rows) > needed], self._crowd(solution)
-        changes = np.zeros(len(rows))
-        for index, row in enumerate(rows.tolist()):
-            slots = crowd.room_for(row)
-            # Members that leave together cost at least the sum of their losses.
-            if slots and singletons[row] - losses[slots].sum() > needed:
-                changes[index] = self._moved(solution, row, _SEVERAL_SLOTS).value - solution.value
-        return rows, np.where(changes > needed, changes, 0.0), np.full(len(rows), _SEVERAL_SLOTS)
-
-    def _crowd(self, solution: Evaluation) -> "CapGroups":
-        from beam_csm.algorithms.living.caps import (
-            CapGroups,  # Here, since `plan` must not wait for numba.
-        )
-
-        return CapGroups(solution, self.rule_columns, self.caps)
-
-    def _removable(self, solution: Evaluation) -> Mask:
-        removable: Mask = self.rule_columns[as_rows(solution.members), KIND] != PIN
-        return removable
+    @compiled_as(_after_best_moves)
+    def _improved(self, living: Integers, budget: int) -> tuple[Evaluation, bool, int]:
+        """As `Improver.improve`, with sidesteps if they are allowed."""
+        solution, settled, moves = self._after_best_moves(living, budget)
+        while settled and self.lags and (moved := sidestep(solution, self.improver, living)):
+            self.improver.forget()
+            solution, settled, more = self.improver.improve(moved, living, budget - moves - 1)
+            moves += 1 + more
+        return solution, settled, moves
 
     def export(self, rows: Rows) -> dict[str, Any]:
-        return {**super().export(rows), "settled": self.calm_until >= 0, "lags": self.lags}
+        return {**super().export(rows), "settled": self.settled, "lags": self.lags}
 
     def restore(self, state: State, rows: Rows) -> None:
         super().restore(state, rows)
-        self.calm_until = len(self.objective) if state["settled"] else -1
-        self.lags = bool(state["lags"])
-        self._outlook = _Outlook(self.solution, max(self.calm_until, 0))
+        self.settled, self.lags = bool(state["settled"]), bool(state["lags"])
 
 
-def _last(mask: Mask) -> int:
-    rows = mask.nonzero()[0]
-    return int(rows[-1]) if len(rows) else -1
+@jitable
+@compiled_as(lambda steps: steps)
+def _each_step(steps: Integers) -> Any:
+    return steps.tolist()
+
+
+@kernel
+def _living_rows(held: Mask, rule_columns: Integers, clock: int) -> Integers:
+    rows, count = np.empty(len(held), np.int64), 0
+    for row in range(len(held)):
+        rows[count] = row
+        count += held[row] & (rule_columns[row, END] > clock)
+    return rows[:count]
+
+
+@kernel
+def _first_to_expire(members: Integers, rule_columns: Integers) -> tuple[int, int]:
+    """Returns that member, the earliest row among equals, and its time; or else `FOREVER`."""
+    first, due = NO_ROW, FOREVER
+    for slot in range(len(members)):
+        row, end = members[slot], rule_columns[members[slot], END]
+        if end < due or (end == due and row < first):
+            first, due = row, end
+    return first, due
+
+
+@jitable
+@dataclass
+class _CompiledLiving(Living):
+    """Declares the attributes, so that compiled code can run the methods above."""
+
+    objective: Objective
+    max_changes: int
+    improver: CappedImprover
+    solution: Evaluation
+    held: Mask
+    settled: bool
+    lags: bool
+
+
+@kernel_over_objectives
+def _run_compiled(
+    form: Objective, settings: Any, state: Any, steps: Integers, most_expiries: int
+) -> Any:
+    k, min_gain, pins, rule_columns, caps, max_changes = settings
+    members, held, settled = state
+    improver = CappedImprover(k, min_gain, pins, True, rule_columns, caps, 0, no_swaps(0))
+    solution, log = evaluate(form, members), empty_log()
+    self = _CompiledLiving(form, max_changes, improver, solution, held, settled, False)
+    self.take_steps(steps, most_expiries, log)
+    return log.numbers, log.values, self.solution.member_rows, self.settled

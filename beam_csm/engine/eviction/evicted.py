@@ -19,64 +19,64 @@ class Evicted:
 
     Attributes:
         singletons: their k largest values alone.
-        spilled: at least what they add, all together, to all retained events; perhaps infinite.
-        outline: what the objective itself chose to remember.
-        is_version_1: the outline is as that format had it, until `checked`.
+        joint_gain: a bound on what they all add to the retained events. It may be infinite.
+        summary: what the objective itself chose to remember.
+        is_version_1: the summary is still in the first format, until `checked` upgrades it.
     """
 
     count: int = 0
     singletons: Floats = field(default_factory=lambda: np.empty(0))
-    spilled: float = 0.0
-    outline: Floats = field(default_factory=lambda: np.empty(0))
+    joint_gain: float = 0.0
+    summary: Floats = field(default_factory=lambda: np.empty(0))
     is_version_1: bool = False
 
     def scaled(self, factor: float) -> "Evicted":
-        """After f was multiplied by a factor, which may be 0."""
-        spilled = self.spilled * factor if self.spilled < math.inf else math.inf
-        return replace(self, singletons=self.singletons * factor, spilled=spilled)
+        """The same after f was multiplied by a factor, which may be 0."""
+        joint_gain = self.joint_gain * factor if self.joint_gain < math.inf else math.inf
+        return replace(self, singletons=self.singletons * factor, joint_gain=joint_gain)
 
     def plus(
         self, solution: Evaluation, after: Objective, survivors: Integers, k: int
     ) -> "Evicted":
-        """After evicting all rows of the solution's objective but `survivors`, now in `after`."""
+        """The same after all rows but `survivors` were evicted. `after` holds the survivors."""
         before = solution.objective
         gone = np.delete(np.arange(len(before)), survivors)
-        spilled = before.ceiling()
-        if spilled < math.inf:
-            spilled = max(spilled - after.ceiling(), 0.0)
+        joint_gain = before.ceiling()
+        if joint_gain < math.inf:
+            joint_gain = max(joint_gain - after.ceiling(), 0.0)
         return Evicted(
             self.count + len(gone),
             largest(k, self.singletons, before.singletons[gone]),
-            self.spilled + spilled,
-            solution.outline(k, self.outline, gone),
+            self.joint_gain + joint_gain,
+            solution.outline(k, self.summary, gone),
         )
 
     def checked(self, objective: Objective, k: int) -> "Evicted":
-        """As read from storage, made ready for this objective. Fails if it does not fit."""
-        outline = self.outline
-        if not (np.append(self.singletons, self.spilled) >= 0).all() or np.isnan(outline).any():
+        """Makes what was read from storage ready for this objective, or fails if it cannot."""
+        summary = self.summary
+        if not (np.append(self.singletons, self.joint_gain) >= 0).all() or np.isnan(summary).any():
             raise ValueError("its record of evicted events is out of range")
         if self.is_version_1:
-            outline = objective.upgraded(outline, self.singletons)
-        if len(outline):  # Growing it by no rows fails if its shape is wrong.
-            objective.evaluate(()).outline(k, outline, np.empty(0, np.int64))
-        return Evicted(self.count, self.singletons, self.spilled, outline)
+            summary = objective.upgraded(summary, self.singletons)
+        if len(summary):  # Growing it by no rows fails if its shape is wrong.
+            objective.evaluate(()).outline(k, summary, np.empty(0, np.int64))
+        return Evicted(self.count, self.singletons, self.joint_gain, summary)
 
 
 def write_evicted(evicted: Evicted) -> list[bytes]:
-    arrays = [array.astype("<f8").tobytes() for array in (evicted.singletons, evicted.outline)]
-    return [EVICTED.seal([evicted.count, evicted.spilled, arrays])] if evicted.count else []
+    arrays = [array.astype("<f8").tobytes() for array in (evicted.singletons, evicted.summary)]
+    return [EVICTED.seal([evicted.count, evicted.joint_gain, arrays])] if evicted.count else []
 
 
 def read_evicted(chunks: Iterable[bytes], expected_count: int) -> Evicted:
     evicted = Evicted()
     for chunk in (chunk for chunk in chunks if chunk.startswith(EVICTED.tag)):
-        with EVICTED.opened(chunk) as (count, spilled, *rest):
+        with EVICTED.opened(chunk) as (count, joint_gain, *rest):
             is_version_1 = len(rest) == 2  # It had the arrays in no list of their own.
             (arrays,) = [rest] if is_version_1 else rest
-            singletons, outline = (np.frombuffer(data, "<f8").astype(np.float64) for data in arrays)
+            singletons, summary = (np.frombuffer(data, "<f8").astype(np.float64) for data in arrays)
             count += evicted.count
-            evicted = Evicted(count, singletons, float(spilled), outline, is_version_1)
+            evicted = Evicted(count, singletons, float(joint_gain), summary, is_version_1)
     if evicted.count != expected_count:
         raise ValueError("its record of evicted events is missing or doubled")
     return evicted

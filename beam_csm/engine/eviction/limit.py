@@ -11,7 +11,7 @@ from beam_csm.events.columns import Integers
 from beam_csm.objectives.base import Objective
 
 _CANDIDATES_PER_MEMBER, _LEAST_PER_MEMBER = 8, 4
-# Under max_age, a dozen cohorts each keep a solution and spares in half of the limit.
+# With max_age, a dozen cohorts must each fit a solution and its spares into half of the limit.
 _PER_AGEING_MEMBER, _MOST_GROWTH = 128, 4
 _RETAINED_BYTES = 32 * 2**20
 
@@ -21,20 +21,25 @@ class RetentionLimit:
 
     def __init__(self, options: Options, objective: Objective) -> None:
         self.limit: float = options.max_candidates or math.inf
-        self._unit, self._most_cost = math.inf, 1
+        self._bytes_per_event, self._most_cost = math.inf, 1
         if options.max_candidates == "auto":
             usual = objective.default_candidates
             self.limit = max(usual, _CANDIDATES_PER_MEMBER * options.k)
             if options.rules.max_age and not objective.may_fail:
                 wanted = min(_PER_AGEING_MEMBER * options.k, _MOST_GROWTH * usual)
                 self.limit = max(self.limit, wanted)
-            self._unit = _RETAINED_BYTES / self.limit
+            self._bytes_per_event = _RETAINED_BYTES / self.limit
             self._most_cost = int(self.limit) // (_LEAST_PER_MEMBER * options.k)
 
     def _costs(self, arrivals: Arrivals) -> Integers | None:
-        """None where each event counts as one, which is nearly always."""
-        if self._most_cost > 1 and (sizes := arrivals.sizes()).max(initial=0) > self._unit:
-            costs: Integers = np.ceil(sizes / self._unit).astype(np.int64).clip(1, self._most_cost)
+        """How many each event counts as. It is None if each is one, as it nearly always is."""
+        if (
+            self._most_cost > 1
+            and (sizes := arrivals.sizes()).max(initial=0) > self._bytes_per_event
+        ):
+            costs: Integers = (
+                np.ceil(sizes / self._bytes_per_event).astype(np.int64).clip(1, self._most_cost)
+            )
             return costs
         return None
 
@@ -42,7 +47,7 @@ class RetentionLimit:
         size = sum(map(len, arrivals.kept or ()))
         for column in arrivals.features:
             size += column.values.nbytes
-        costs = None if size <= self._unit else self._costs(arrivals)
+        costs = None if size <= self._bytes_per_event else self._costs(arrivals)
         return len(arrivals) if costs is None else int(costs.sum())
 
     def until_over(self, arrivals: Arrivals, room: float) -> int:
@@ -54,7 +59,7 @@ class RetentionLimit:
     def fitting(
         self, room: int, choose: Callable[[int], Integers], look_up: Callable[[Integers], Arrivals]
     ) -> Integers:
-        """As many rows as fit, from a function that chooses any number."""
+        """Returns as many rows as fit the room, from a function that chooses any number."""
         rows = choose(room)
         while self._most_cost > 1 and len(rows) and (cost := self.cost(look_up(rows))) > room:
             rows = choose(len(rows) * room // cost)

@@ -18,7 +18,7 @@ def most_promising(
     A high gain against a good solution matters now. A high value alone matters once members have
     left, and would loosen the certificate most. An even sample of the whole stream serves a future
     that looks like neither, such as a track that has to be covered more thinly as it grows.
-    Where the leaders by gain are much alike, as reposts are, some that differ go ahead of all.
+    Where the leaders by gain are much alike, as reposts are, a greedy choice goes ahead of all.
     """
     if len(rows) <= count:
         return rows
@@ -38,7 +38,8 @@ def most_promising(
 
 
 def _are_alike(anchor: Evaluation, rows: Integers, gains: Floats) -> bool:
-    # Points near each other are always alike, and the even sample serves them. Copies tie.
+    # Nearby points are always alike, and the even sample serves them. So without plateaus this
+    # looks only for copies, which have equal gains.
     if not anchor.objective.has_plateaus and len(np.unique(gains)) > len(gains) / 2:
         return False
     together = anchor.objective.value((*anchor.members, *rows.tolist())) - anchor.value

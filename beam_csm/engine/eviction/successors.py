@@ -18,7 +18,7 @@ from beam_csm.objectives.base import Evaluation, as_rows
 from beam_csm.search.greedy import greedy
 
 COHORTS = 12
-_GOLDEN_RATIO = 0.6180339887498949  # Its multiples thin equals evenly.
+_GOLDEN_RATIO = 0.6180339887498949  # Its multiples spread evenly, so ties are thinned evenly.
 
 
 def successors(
@@ -33,7 +33,7 @@ def successors(
     """The `count` of these rows that are likeliest to be wanted, now or later."""
     objective, ends = solution.objective, rule_columns[rows, END]
     values = objective.singletons[rows]
-    # A power of two, so that cohorts keep their borders from one eviction to the next.
+    # A cohort's width is a power of two, so that its borders stay from one eviction to the next.
     cohorts = ends >> (int(ends.max() - ends.min()) // COHORTS).bit_length()
     merit = np.lexsort((seqs[rows] * _GOLDEN_RATIO % 1, outclassed_by(values, ends))).argsort()
     ranks, by_value = merit, np.argsort(-values, kind="stable")

@@ -1,7 +1,7 @@
 """What a living stream remembers of evicted events, for as long as they may be alive.
 
-An objective's outline cannot forget an event. So time is cut into *eras* as long as `max_age`, and
-each era has an outline of the evicted events that live to see it. Only two can be open at once.
+An objective's summary cannot forget an event. So time is cut into *eras* as long as `max_age`, and
+each era has a summary of the evicted events that live to see it. Only two can be open at once.
 """
 
 import math
@@ -17,19 +17,22 @@ from beam_csm.events.rules import FOREVER
 from beam_csm.events.wire import Format
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 
-FORGONE = Format("state", b"CSMG", 1)
+EVICTED_UNTIL_EXPIRY = Format("state", b"CSMG", 1)
 
 
 class EvictedUntilExpiry(NamedTuple):
-    """Attributes:
-    values, ends: for any time to come, the k largest values alone of those still alive then.
-    outlines: by era.
+    """Enough about evicted events to bound the optimum at any time to come.
+
+    Attributes:
+        values, ends: the values alone and times of expiry of enough of them to include, at any
+            time, the k largest values of those still alive.
+        summaries: the objective's summary for each era.
     """
 
     max_age: int | None
     values: Floats = np.empty(0)
     ends: Integers = np.empty(0, np.int64)
-    outlines: Mapping[int, Floats] = {}
+    summaries: Mapping[int, Floats] = {}
 
     def _era(self, time: Any) -> Any:
         return time // self.max_age if self.max_age else time * 0
@@ -37,48 +40,51 @@ class EvictedUntilExpiry(NamedTuple):
     def alive_at(self, now: int) -> "EvictedUntilExpiry":
         if not (alive := self.ends > now).any():
             return EvictedUntilExpiry(self.max_age)
-        outlines = {era: each for era, each in self.outlines.items() if era >= self._era(now)}
-        return EvictedUntilExpiry(self.max_age, self.values[alive], self.ends[alive], outlines)
+        summaries = {era: each for era, each in self.summaries.items() if era >= self._era(now)}
+        return EvictedUntilExpiry(self.max_age, self.values[alive], self.ends[alive], summaries)
 
     def plus(
         self, solution: Evaluation, rows: Integers, ends: Integers, k: int, now: int
     ) -> "EvictedUntilExpiry":
-        """After evicting these rows, which expire at `ends`."""
-        outlines, eras = dict(self.outlines), self._era(ends)
+        """The same after evicting these rows, which expire at `ends`."""
+        summaries, eras = dict(self.summaries), self._era(ends)
         for era in range(self._era(now), int(eras.max()) + 1):
-            outlines[era] = solution.outline(k, outlines.get(era, np.empty(0)), rows[eras >= era])
-        if self.max_age:  # Rounded up to a few moments, so that at most k are kept for each.
+            summaries[era] = solution.outline(k, summaries.get(era, np.empty(0)), rows[eras >= era])
+        if self.max_age:  # Times are rounded up to a few moments, and at most k are kept for each.
             step = -(-self.max_age // COHORTS)
             ends = -(-ends // step) * step
         values = np.append(self.values, solution.objective.singletons[rows])
         needed = outclassed_by(values, ends := np.append(self.ends, ends)) < k
-        return EvictedUntilExpiry(self.max_age, values[needed], ends[needed], outlines)
+        return EvictedUntilExpiry(self.max_age, values[needed], ends[needed], summaries)
 
     def evicted(self, now: int) -> Evicted:
         """Those that may be alive now, as the certificate takes them."""
         if not len(values := self.alive_at(now).values):
             return Evicted()
-        outline = self.outlines.get(self._era(now), np.empty(0))
-        return Evicted(len(values), values, math.inf, outline)
+        summary = self.summaries.get(self._era(now), np.empty(0))
+        return Evicted(len(values), values, math.inf, summary)
 
     def to_chunks(self) -> list[bytes]:
-        outlines = [[era, each.astype("<f8").tobytes()] for era, each in self.outlines.items()]
-        content = self.values.tolist(), self.ends.tolist(), outlines
-        return [FORGONE.seal(content)] if len(self.ends) else []
+        summaries = [[era, each.astype("<f8").tobytes()] for era, each in self.summaries.items()]
+        content = self.values.tolist(), self.ends.tolist(), summaries
+        return [EVICTED_UNTIL_EXPIRY.seal(content)] if len(self.ends) else []
 
     @classmethod
     def from_chunks(cls, chunks: Iterable[bytes], is_stored: bool, max_age: int | None) -> Self:
         """Chunks of other kinds are passed over."""
-        if len(own := [chunk for chunk in chunks if chunk.startswith(FORGONE.tag)]) != is_stored:
+        if (
+            len(own := [chunk for chunk in chunks if chunk.startswith(EVICTED_UNTIL_EXPIRY.tag)])
+            != is_stored
+        ):
             raise ValueError("its record of evicted events is missing or doubled")
         if not own:
             return cls(max_age)
-        with FORGONE.opened(own[0]) as (values, ends, stored):
-            outlines = {int(era): np.frombuffer(data, "<f8").astype(float) for era, data in stored}
-            return cls(max_age, np.array(values, np.float64), as_rows(ends), outlines)
+        with EVICTED_UNTIL_EXPIRY.opened(own[0]) as (values, ends, stored):
+            summaries = {int(era): np.frombuffer(data, "<f8").astype(float) for era, data in stored}
+            return cls(max_age, np.array(values, np.float64), as_rows(ends), summaries)
 
     def checked(self, objective: Objective, k: int) -> "EvictedUntilExpiry":
         """Fails if what was read from storage does not fit."""
-        for outline in self.outlines.values():
-            Evicted(outline=outline).checked(objective, k)
+        for summary in self.summaries.values():
+            Evicted(summary=summary).checked(objective, k)
         return self.alive_at(-FOREVER)

@@ -1,4 +1,4 @@
-"""What must be the same for stored state to go on."""
+"""The fingerprint of a selection: the options that must be the same for its state to go on."""
 
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -8,12 +8,12 @@ from beam_csm.errors import StateError
 from beam_csm.events.values.serialization import to_json
 from beam_csm.objectives.base import Objective
 
-# The streams of many keys share these, by their options and their objective's settings.
+# The streams of many keys have one fingerprint, so the latest is kept for their options.
 _LATEST = WeakKeyDictionary[Options, tuple[Any, dict[str, str]]]()
 
 
-def terms(options: Options, decision: Decision, objective: Objective) -> dict[str, str]:
-    """All that must be the same for stored state to go on. `max_candidates` is free to change."""
+def fingerprint(options: Options, decision: Decision, objective: Objective) -> dict[str, str]:
+    """Each such option as JSON. `max_candidates` is not among them, and is free to change."""
     settings, known = _LATEST.get(options, (None, {}))
     if settings is objective.settings:
         return known

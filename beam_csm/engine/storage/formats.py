@@ -24,7 +24,7 @@ _BYTES_AT_ONCE = 2**24  # Sealing makes copies, so a large pool is sealed in par
 
 
 class Saved(NamedTuple):
-    """If `replace`, the history stored so far is dropped before this one is added to it."""
+    """What to store. If `replace`, this history takes the place of the stored one."""
 
     head: bytes
     history: list[bytes]
@@ -32,7 +32,9 @@ class Saved(NamedTuple):
 
 
 class Head(NamedTuple):
-    terms: dict[str, str]
+    """The names of these fields are stored."""
+
+    terms: dict[str, str]  # the fingerprint of the options
     labels: list[str | None]  # key and window
     counters: list[int]  # seq, version, spare rows, all rows, evicted events
     value: float

@@ -90,7 +90,7 @@ class ItemFloor(NamedTuple):
         return self._replace(hashes=hashes, levels=np.append(levels, wanted[new]))
 
 
-def from_singletons(evicted: Floats) -> Floats:
+def summary_from_singletons(evicted: Floats) -> Floats:
     """A summary with no floor. At level 0, the surpluses are the evicted singleton values."""
     return ItemFloor(0, np.empty(0, np.uint64), np.empty(0), evicted).flat()
 

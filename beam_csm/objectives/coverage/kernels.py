@@ -1,12 +1,14 @@
-"""The inner loops of coverage, which `CoverageEvaluation` and the compiled algorithms share."""
+"""The inner loops of coverage."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beam_csm.events.columns import Floats, Integers, Mask
 from beam_csm.jit.kernels import kernel
+from beam_csm.objectives.swaps import cheapest_slot, no_swaps
 
 Owners = NDArray[np.int32]
+"""For each item, the slot of the only member that covers it, or `NOBODY` or `SEVERAL`."""
 NOBODY, SEVERAL = -1, -2
 
 
@@ -14,6 +16,7 @@ NOBODY, SEVERAL = -1, -2
 def cover(
     offsets: Integers, items: Integers, weights: Floats, members: Integers
 ) -> tuple[Owners, Floats, Floats]:
+    """Returns the owners, the value of each prefix from the empty one on, and the losses."""
     owners = np.full(len(weights), NOBODY, np.int32)
     prefixes, losses = np.zeros(len(members) + 1), np.zeros(len(members))
     for slot in range(len(members)):
@@ -56,16 +59,14 @@ def swaps(
     at_least: float,
     slack: float,
 ) -> tuple[Floats, Integers]:
-    best, slots = np.zeros(len(rows)), np.full(len(rows), -1, np.int64)
-    cheapest = -1
-    for slot in range(len(losses)):
-        if removable[slot] and (cheapest < 0 or losses[slot] < losses[cheapest]):
-            cheapest = slot
+    """`Evaluation.swaps`. A row is passed over if it misses `at_least` by more than `slack`."""
+    best, slots = no_swaps(len(rows))
+    cheapest = cheapest_slot(losses, removable)
     if cheapest < 0:
         return best, slots
     # What the row gives back of each member's loss. Members it does not touch cost their whole
     # loss, so among them only the cheapest is worth a look.
-    regained = np.zeros(len(losses))
+    recovered = np.zeros(len(losses))
     touched = np.empty(len(losses), np.int64)
     for index in range(len(rows)):
         row = rows[index]
@@ -77,15 +78,15 @@ def swaps(
             owner = owners[item] if item < len(owners) else NOBODY
             gain += weights[item] * (owner == NOBODY)
             if owner >= 0 and weights[item] > 0:
-                if regained[owner] == 0:
+                if recovered[owner] == 0:
                     touched[count] = owner
                     count += 1
-                regained[owner] += weights[item]
-        chosen, cost = cheapest, losses[cheapest] - regained[cheapest]
+                recovered[owner] += weights[item]
+        chosen, cost = cheapest, losses[cheapest] - recovered[cheapest]
         for place in range(count):
             slot = touched[place]
-            net = losses[slot] - regained[slot]
-            regained[slot] = 0.0
+            net = losses[slot] - recovered[slot]
+            recovered[slot] = 0.0
             if removable[slot] and (net < cost or (net == cost and slot < chosen)):
                 chosen, cost = slot, net
         if gain - cost >= at_least:
@@ -94,7 +95,7 @@ def swaps(
 
 
 @kernel
-def add_regains(
+def add_recovered_loss(
     offsets: Integers,
     items: Integers,
     weights: Floats,

@@ -1,42 +1,59 @@
 """Weighted coverage: each item counts for the heaviest member that has it."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
+from beam_csm.jit.arrays import take
+from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.bounds.prices import price_bound
-from beam_csm.objectives.coverage.objective import Coverage
 from beam_csm.objectives.weighting.layers import Layers
 
 
+@jitable
+@dataclass
 class CoverageLayers(Layers):
-    """Knows each item's two highest weights, and who has the highest."""
+    """Knows which members count for each item.
 
-    objective: Coverage
+    Attributes:
+        tops: for each item, the two highest weights of members that have it.
+        owners: for each item, the place of the member that has the highest.
+    """
 
-    def __init__(self, objective: Coverage, members: Integers, levels: Floats) -> None:
-        super().__init__(objective, members, levels)
-        self._tops, self._owners, self.losses, self.value = _cover(
-            *objective.incidence(), members, levels
-        )
+    tops: Floats
+    owners: Integers
+
+    has_own_bound = True
 
     def gains(self, rows: Integers, weights: Floats) -> Floats:
-        return _gains(*self.objective.incidence(), self._tops, rows, weights)
+        f = self.objective
+        return _gains(f.offsets, f.items, f.item_weights, self.tops, rows, weights)
 
     def gains_without(self, rows: Integers, weights: Floats) -> Floats:
-        tables = *self.objective.incidence(), self._tops, self._owners
-        return _gains_without(*tables, len(self.members), rows, weights)
+        f, size = self.objective, len(self.members)
+        return _gains_without(
+            f.offsets, f.items, f.item_weights, self.tops, self.owners, size, rows, weights
+        )
 
-    def prefix_values(self, members: Integers, weights: Floats) -> Floats:
-        return _prefix_values(*self.objective.incidence(), members, weights)
+    def prefix_values(self, weighted: Any, members: Integers) -> Floats:
+        f, weights = self.objective, take(weighted.weights, members)
+        return _prefix_values(f.offsets, f.items, f.item_weights, members, weights)
 
-    def price_bound(self, k: int, weights: Floats, evicted: Floats) -> float:
+    def bound(self, k: int, weights: Floats, evicted: Floats) -> float:
         offsets, items, item_weights = self.objective.incidence()
         worths = item_weights[items] * np.repeat(weights, np.diff(offsets))
         lowest, highest = np.zeros(len(item_weights)), np.zeros(len(item_weights))
         np.maximum.at(highest, items, worths)
-        prices = lowest, self._tops.mean(axis=1) * item_weights, highest
+        prices = lowest, self.tops.mean(axis=1) * item_weights, highest
         return price_bound(offsets, items, worths, evicted, *prices, k, self.value)
+
+
+def coverage_layers(f: Any, members: Integers, levels: Floats) -> CoverageLayers:
+    tops, owners, losses, value = _cover(f.offsets, f.items, f.item_weights, members, levels)
+    return CoverageLayers(f, members, levels, value, losses, tops, owners)
 
 
 @kernel
@@ -112,6 +129,6 @@ def _gains_without(
         for entry in range(offsets[rows[index]], offsets[rows[index] + 1]):
             item = items[entry]
             if item < len(tops) and tops[item, 0] > 0:
-                regained = min(weights[index], tops[item, 0]) - tops[item, 1]
-                table[index, owners[item]] += worths[item] * max(regained, 0.0)
+                recovered = min(weights[index], tops[item, 0]) - tops[item, 1]
+                table[index, owners[item]] += worths[item] * max(recovered, 0.0)
     return table

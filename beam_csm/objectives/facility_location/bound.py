@@ -135,7 +135,7 @@ def upgraded(objective: _Objective, summary: Floats, evicted: Floats) -> Floats:
     return EvictedSummary(np.ones(len(blank.peaks)), boxed, floor).flat()
 
 
-def widened(evaluation: _Evaluation, k: int, earlier: Floats, rows: Integers) -> Floats:
+def summarise(evaluation: _Evaluation, k: int, earlier: Floats, rows: Integers) -> Floats:
     """The summary `earlier`, extended to cover these rows, which are about to be evicted."""
     objective = evaluation.objective
     peaks, boxed, floor = EvictedSummary.read(earlier, objective.reference_transposed)

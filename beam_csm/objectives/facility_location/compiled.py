@@ -1,40 +1,45 @@
-"""Facility location for compiled code."""
+"""The compiled form of facility location."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from beam_csm.events.columns import Floats, Integers, Mask
-from beam_csm.objectives.facility_location import kernels as kernels
-from beam_csm.objectives.facility_location.objective import FacilityLocation
-from beam_csm.objectives.typed.base import NO, YES, At, Swaps
+from beam_csm.events.columns import Floats, Integers
+from beam_csm.jit.jitable import jitable
+from beam_csm.objectives.facility_location import kernels
+from beam_csm.objectives.facility_location.objective import FacilityEvaluation
+from beam_csm.objectives.facility_location.weighted import facility_layers
+from beam_csm.objectives.forms import CompiledEvaluation
 
 
-class TypedFacilityLocation(NamedTuple):
+@jitable
+@dataclass
+class CompiledFacilityEvaluation(CompiledEvaluation):
+    best: Floats
+    second: Floats
+    owners: kernels.Points
+
+    gains = FacilityEvaluation.gains
+    swaps = FacilityEvaluation.swaps
+    _swaps = FacilityEvaluation._swaps
+    prefix_values = FacilityEvaluation.prefix_values
+
+
+@jitable
+class CompiledFacilityLocation(NamedTuple):
     singletons: Floats
+    has_plateaus: bool
+    is_additive: bool
     tiles: Floats
     peaks: Floats
-    seen: Floats
-    tops: Floats
+    last_scan: Floats
+    tile_bests: Floats
     cached: Floats
     cached_rows: Integers
 
-    @classmethod
-    def of(cls, objective: FacilityLocation) -> "TypedFacilityLocation":
-        return cls(*(getattr(objective, name) for name in cls._fields))
+    layers = facility_layers  # type: ignore[misc]
 
-    def evaluate(self, members: Integers) -> At:
+    def evaluate(self, members: Integers) -> CompiledFacilityEvaluation:
         best, second, owners, losses, values = kernels.serve(
-            self.tiles, self.cached, self.cached_rows, members, NO
+            self.tiles, self.cached, self.cached_rows, members, False
         )
-        return At(members, values[-1], losses, (best, second, owners))
-
-    def prefix_values(self, at: At) -> Floats:
-        served = kernels.serve(self.tiles, self.cached, self.cached_rows, at.members, YES)
-        return served[4][1:]
-
-    def gains(self, at: At, rows: Integers) -> Floats:
-        return kernels.gains(self.tiles, self.peaks, at.tables[0], rows)
-
-    def swaps(self, at: At, rows: Integers, removable: Mask, at_least: float) -> Swaps:
-        best, second, owners = at.tables
-        tables = self.tiles, self.peaks, self.seen, self.tops, at.members
-        return kernels.swaps(*tables, best, second, owners, at.losses, rows, removable, at_least)
+        return CompiledFacilityEvaluation(self, members, values[-1], losses, best, second, owners)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from beam_csm.events.columns import Floats, Integers, Mask
 from beam_csm.jit.kernels import kernel
+from beam_csm.objectives.swaps import cheapest_slot, no_swaps
 
 Points = NDArray[np.uint32]  # Unsigned, which spares kernels a test for negative indexes.
 
@@ -29,6 +30,12 @@ def store(tiles: Floats, peaks: Floats, block: Floats, first_row: int) -> None:
 def serve(
     tiles: Floats, cached: Floats, cached_rows: Integers, members: Integers, every_prefix: bool
 ) -> tuple[Floats, Floats, Points, Floats, Floats]:
+    """Assigns each reference point to its most similar member.
+
+    Returns:
+        Each point's highest and second highest similarity, and the slot of the highest; the
+        members' losses; and the value of each prefix, or only that of the whole set in last place.
+    """
     points = tiles.shape[1]
     best, second, owners = np.zeros(points), np.zeros(points), np.zeros(points, np.uint32)
     values, losses = np.zeros(len(members) + 1), np.zeros(len(members))
@@ -106,8 +113,8 @@ def gains(tiles: Floats, peaks: Floats, best: Floats, rows: Integers) -> Floats:
 def swaps(
     tiles: Floats,
     peaks: Floats,
-    seen: Floats,
-    tops: Floats,
+    last_scan: Floats,
+    tile_bests: Floats,
     members: Integers,
     best: Floats,
     second: Floats,
@@ -120,14 +127,11 @@ def swaps(
     """A long scan skips the tiles that had no swap last time, if nothing near them has changed.
 
     Args:
-        seen: for two sizes of set, that size and each point's state at the last long scan.
-        tops: for those, each tile's largest gain and largest change; infinite where unknown.
+        last_scan: for two sizes of set, that size and each point's state at the last long scan.
+        tile_bests: for those, each tile's largest gain and largest change; infinite where unknown.
     """
-    changes, slots = np.zeros(len(rows)), np.full(len(rows), -1, np.int64)
-    weakest = -1
-    for slot in range(len(losses)):
-        if removable[slot] and (weakest < 0 or losses[slot] < losses[weakest]):
-            weakest = slot
+    changes, slots = no_swaps(len(rows))
+    weakest = cheapest_slot(losses, removable)
     if weakest < 0:
         return changes, slots
     points, levels = np.empty(len(best), np.uint32), np.empty(len(best))
@@ -136,16 +140,22 @@ def swaps(
         levels[point] = low if removable[owners[point]] else high
     is_long, which = len(rows) > _LONG_SCAN, 0
     if is_long:
-        which = _recall(peaks, seen, tops, members, levels, owners, losses, points)
+        which = _forget_changed_tiles(
+            peaks, last_scan, tile_bests, members, levels, owners, losses, points
+        )
 
     # By lane: the gain, what comes back of each member's loss, and the cheapest member to lose.
-    gains, regained = np.empty(LANES), np.empty((len(losses), LANES))
+    gains, recovered = np.empty(LANES), np.empty((len(losses), LANES))
     costs, cheapest = np.empty(LANES), np.zeros(LANES, np.int64)
     touched, summed, is_hopeless = np.zeros(len(losses), np.bool_), -1, False
     for index in range(len(rows)):
         tile = rows[index] // LANES
         if tile != summed:
-            summed, top_gain, top_change = tile, tops[which, tile, 0], tops[which, tile, 1]
+            summed, top_gain, top_change = (
+                tile,
+                tile_bests[which, tile, 0],
+                tile_bests[which, tile, 1],
+            )
             is_hopeless = is_long and max(top_change, top_gain - losses[weakest]) < at_least
             if is_hopeless:
                 continue
@@ -153,23 +163,23 @@ def swaps(
             # A member that no row comes near costs its whole loss, so only the weakest counts.
             touched[weakest], similarities = True, tiles[tile]
             for lane in range(first, stop):
-                gains[lane], costs[lane], regained[weakest, lane] = 0.0, np.inf, 0.0
+                gains[lane], costs[lane], recovered[weakest, lane] = 0.0, np.inf, 0.0
             for place in range(_reached(peaks[tile], levels, points)):
                 point = points[place]
                 high, low, owner = best[point], second[point], owners[point]
                 if not touched[owner]:
                     touched[owner] = True
                     for lane in range(first, stop):
-                        regained[owner, lane] = 0.0
+                        recovered[owner, lane] = 0.0
                 for lane in range(first, stop):
                     similarity = similarities[point, lane]
                     gains[lane] += max(similarity, high) - high
-                    regained[owner, lane] += min(max(similarity, low), high) - low
+                    recovered[owner, lane] += min(max(similarity, low), high) - low
             for slot in range(len(losses)):
                 if touched[slot] and removable[slot]:
                     loss = losses[slot]
                     for lane in range(first, stop):
-                        cost = loss - regained[slot, lane]
+                        cost = loss - recovered[slot, lane]
                         cheapest[lane] = slot if cost < costs[lane] else cheapest[lane]
                         costs[lane] = min(cost, costs[lane])
                 touched[slot] = False
@@ -178,7 +188,7 @@ def swaps(
                 for lane in range(first, stop):
                     top_gain = max(top_gain, gains[lane])
                     top_change = max(top_change, gains[lane] - costs[lane])
-                tops[which, tile, 0], tops[which, tile, 1] = top_gain, top_change
+                tile_bests[which, tile, 0], tile_bests[which, tile, 1] = top_gain, top_change
         if not is_hopeless:
             lane = rows[index] % LANES
             if gains[lane] - costs[lane] >= at_least:
@@ -187,19 +197,22 @@ def swaps(
 
 
 @kernel
-def _recall(
+def _forget_changed_tiles(
     peaks: Floats,
-    seen: Floats,
-    tops: Floats,
+    last_scan: Floats,
+    tile_bests: Floats,
     members: Integers,
     levels: Floats,
     owners: Points,
     losses: Floats,
     points: Points,
 ) -> int:
-    """Which memory serves this set, after forgetting the tiles that reach a changed point."""
-    which = int(seen[0, 3, 0] != 0 and seen[0, 3, 0] != len(members))
-    was, count, lowest = seen[which], 0, np.empty(len(levels))
+    """Forgets the results of tiles that reach a point which has changed since the last long scan.
+
+    Returns which of the two remembered scans serves a set of this size.
+    """
+    which = int(last_scan[0, 3, 0] != 0 and last_scan[0, 3, 0] != len(members))
+    was, count, lowest = last_scan[which], 0, np.empty(len(levels))
     was[3, 0] = len(members)
     for point in range(len(levels)):
         owner, level, loss = members[owners[point]], levels[point], losses[owners[point]]
@@ -207,15 +220,15 @@ def _recall(
         count += (owner != was[0, point]) | (level != was[1, point]) | (loss < was[2, point])
         was[0, point], was[1, point], was[2, point] = owner, level, loss
     for tile in range(len(peaks)):
-        for place in range(count if tops[which, tile, 1] < np.inf else 0):
+        for place in range(count if tile_bests[which, tile, 1] < np.inf else 0):
             if peaks[tile, points[place]] > lowest[place]:
-                tops[which, tile, 1] = np.inf
+                tile_bests[which, tile, 1] = np.inf
                 break
     return which
 
 
 @kernel
-def add_regains(
+def add_recovered_loss(
     tiles: Floats,
     best: Floats,
     second: Floats,
@@ -229,5 +242,5 @@ def add_regains(
         tile, lane = divmod(rows[index], LANES)
         for point in range(len(best)):
             if columns[point] >= 0 and tiles[tile, point, lane] > second[point]:
-                regained = min(tiles[tile, point, lane], best[point]) - second[point]
-                table[index, columns[point]] += weight * regained
+                recovered = min(tiles[tile, point, lane], best[point]) - second[point]
+                table[index, columns[point]] += weight * recovered

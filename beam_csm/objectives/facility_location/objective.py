@@ -12,14 +12,14 @@ from beam_csm.objectives.base import Evaluation, Objective, as_rows, require_typ
 from beam_csm.objectives.facility_location import bound
 from beam_csm.objectives.facility_location import kernels as kernels
 from beam_csm.objectives.facility_location.reference_warning import ReferenceWarning
-from beam_csm.objectives.recovered_loss import columns_of
+from beam_csm.objectives.swaps import columns_of
 from beam_csm.objectives.vectors import Similarity, wrong_lengths
 
-Service = tuple[Floats, Floats, kernels.Points, Floats, Floats]
+Assignment = tuple[Floats, Floats, kernels.Points, Floats, Floats]
 """As `kernels.serve` returns it."""
 
-_FEWEST_TO_UPDATE = 48
-_CACHED_ROWS = 251
+_FEWEST_TO_UPDATE = 48  # With fewer members, evaluating afresh is quicker than updating.
+_CACHED_ROWS = 251  # It is prime, so that evenly spaced rows do not share a place.
 
 
 class FacilityLocation(Objective):
@@ -29,6 +29,7 @@ class FacilityLocation(Objective):
     A kernel then handles 32 rows in a few vector instructions while each row's sum keeps its
     order, and skips a reference point if `peaks[tile, point]` shows that no row is close to it.
     Reading one row is slow in this layout, so members' rows are copied to `cached[row % size]`.
+    `last_scan` and `tile_bests` let `kernels.swaps` skip tiles in which nothing has changed.
     """
 
     may_fail = False
@@ -38,9 +39,9 @@ class FacilityLocation(Objective):
         reference: Floats,
         similarity: Similarity,
         settings: Mapping[str, Any] | None = None,
-        strays: ReferenceWarning | None = None,
+        warning: ReferenceWarning | None = None,
     ) -> None:
-        self._strays = strays
+        self._warning = warning
         self.reference_transposed = np.ascontiguousarray(reference.T)
         self.similarity = similarity
         super().__init__(settings)
@@ -49,7 +50,7 @@ class FacilityLocation(Objective):
         super().clear()
         self.tiles = np.zeros((0, self.reference_transposed.shape[1], kernels.LANES))
         self.peaks = np.zeros((0, self.reference_transposed.shape[1]))
-        self.seen, self.tops = np.zeros((2, 4, self.peaks.shape[1])), np.zeros((2, 0, 2))
+        self.last_scan, self.tile_bests = np.zeros((2, 4, self.peaks.shape[1])), np.zeros((2, 0, 2))
         self.cached_rows = np.full(1, -1)
         self.cached = np.empty((1, self.reference_transposed.shape[1]))
 
@@ -65,7 +66,7 @@ class FacilityLocation(Objective):
         begun, needed = -(-first // kernels.LANES), -(-len(self) // kernels.LANES)
         self._reserve(needed)
         self.tiles[max(begun, needed - 1) : needed] = 0.0  # Kernels read the empty lanes too.
-        self.tops[:, first // kernels.LANES :] = np.inf
+        self.tile_bests[:, first // kernels.LANES :] = np.inf
         points = features[0].values.reshape(-1, len(self.reference_transposed))
         for tile_start in range(-(first % kernels.LANES), len(points), kernels.LANES):
             start = max(tile_start, 0)
@@ -73,8 +74,8 @@ class FacilityLocation(Objective):
                 points[start : tile_start + kernels.LANES], self.reference_transposed
             )
             kernels.store(self.tiles, self.peaks, block, first + start)
-            if self._strays:
-                self._strays.note(block)
+            if self._warning:
+                self._warning.note(block)
 
     def _reserve(self, needed: int) -> None:
         held = len(self.tiles)
@@ -83,7 +84,7 @@ class FacilityLocation(Objective):
             peaks = np.zeros(tiles.shape[:2])
             tiles[:held], peaks[:held] = self.tiles, self.peaks
             self.tiles, self.peaks = tiles, peaks
-            self.tops = np.full((2, len(tiles), 2), np.inf)
+            self.tile_bests = np.full((2, len(tiles), 2), np.inf)
             self.cached_rows = np.full(min(len(tiles) * kernels.LANES, _CACHED_ROWS), -1)
             self.cached = np.empty((len(self.cached_rows), tiles.shape[1]))
 
@@ -105,67 +106,72 @@ class FacilityLocation(Objective):
         return bound.upgraded(self, outline, evicted)
 
     def bound(self, k: int, members: tuple[int, ...], evicted: Floats, outline: Floats) -> float:
-        served = self.evaluate(members)
-        priced = bound.bound(served, k, evicted, outline)
-        return min(priced, served.bound_by_gains(k, evicted))
+        solution = self.evaluate(members)
+        priced = bound.bound(solution, k, evicted, outline)
+        return min(priced, solution.bound_by_gains(k, evicted))
 
 
 class FacilityEvaluation(Evaluation):
-    """Knows each reference point's two highest similarities, and the slot of the highest."""
+    """Knows each reference point's two highest similarities, and the slot of the highest.
+
+    The compiled form borrows some of its methods.
+    """
 
     objective: FacilityLocation
 
     def __init__(
-        self, objective: FacilityLocation, members: Iterable[int], served: Service | None = None
+        self,
+        objective: FacilityLocation,
+        members: Iterable[int],
+        assignment: Assignment | None = None,
     ) -> None:
         super().__init__(objective, members)
-        self.best, self.second, self._owners, self._losses, values = served or self._serve(False)
+        self.best, self.second, self.owners, self.slot_losses, values = assignment or kernels.serve(
+            objective.tiles, objective.cached, objective.cached_rows, self.member_rows, False
+        )
         self.value = float(values[-1])
 
     def _changed(self, slot: int, *added: int) -> "FacilityEvaluation":
         members = self.members_changed(slot, *added)
         if len(members) < _FEWEST_TO_UPDATE:
             return FacilityEvaluation(self.objective, members)
-        leaver = self.members[slot] if slot < len(self.members) else -1
-        tables = self.objective.tiles, self.best.copy(), self.second.copy(), self._owners.copy()
-        served = _updated(*tables, as_rows(members), slot, leaver, len(added))
-        return FacilityEvaluation(self.objective, members, served)
-
-    def _serve(self, every_prefix: bool) -> Service:
-        tables = self.objective.tiles, self.objective.cached, self.objective.cached_rows
-        return kernels.serve(*tables, as_rows(self.members), every_prefix)
+        leaving = self.members[slot] if slot < len(self.members) else -1
+        tables = self.objective.tiles, self.best.copy(), self.second.copy(), self.owners.copy()
+        assignment = _updated(*tables, as_rows(members), slot, leaving, len(added))
+        return FacilityEvaluation(self.objective, members, assignment)
 
     def gains(self, rows: Integers) -> Floats:
         return kernels.gains(self.objective.tiles, self.objective.peaks, self.best, rows)
 
     def prefix_values(self) -> Floats:
-        return self._serve(True)[-1][1:]
+        f = self.objective
+        return kernels.serve(f.tiles, f.cached, f.cached_rows, self.member_rows, True)[4][1:]
 
     def losses(self) -> Floats:
-        return self._losses
+        return self.slot_losses
 
     def swaps(self, rows: Integers, removable: Mask, at_least: float) -> tuple[Floats, Integers]:
-        return self._swaps(self._losses, rows, removable, at_least)
+        return self._swaps(self.slot_losses, rows, removable, at_least)
 
     def _swaps(
         self, losses: Floats, rows: Integers, removable: Mask, at_least: float
     ) -> tuple[Floats, Integers]:
-        objective, own = self.objective, (self.member_rows, self.best, self.second, self._owners)
-        tables = objective.tiles, objective.peaks, objective.seen, objective.tops
+        objective, own = self.objective, (self.member_rows, self.best, self.second, self.owners)
+        tables = objective.tiles, objective.peaks, objective.last_scan, objective.tile_bests
         return kernels.swaps(*tables, *own, losses, rows, removable, at_least)
 
     def most_gains(self, rows: Integers, costs: Floats) -> Floats:
-        # A swap's change, if the losses were these costs.
+        # This is a swap's change, with these costs in place of the losses.
         return self._swaps(costs, rows, costs < np.inf, -np.inf)[0]
 
     def add_regains(self, rows: Integers, slots: Integers, weight: float, table: Floats) -> None:
-        columns = columns_of(slots, len(self.members))[self._owners]
-        kernels.add_regains(
+        columns = columns_of(slots, len(self.members))[self.owners]
+        kernels.add_recovered_loss(
             self.objective.tiles, self.best, self.second, rows, columns, weight, table
         )
 
     def outline(self, k: int, earlier: Floats, rows: Integers) -> Floats:
-        return bound.widened(self, k, earlier, rows)
+        return bound.summarise(self, k, earlier, rows)
 
 
 @kernel
@@ -176,18 +182,18 @@ def _updated(
     owners: kernels.Points,
     members: Integers,
     slot: int,
-    leaver: int,
+    leaving: int,
     added: int,
-) -> Service:
-    """After `leaver`, if not −1, left this slot, and the last `added` of `members` came.
+) -> Assignment:
+    """After `leaving`, if not −1, left this slot, and the last `added` of `members` came.
 
-    Only a point that the leaver served first or second has to look at all members again.
+    Only a point that the leaving member served first or second has to look at all members again.
     """
     lanes, losses = tiles.shape[2], np.zeros(len(members))
     for point in range(len(best)):
         first, lost = len(members) - added, 0.0
-        if leaver >= 0:
-            lost = tiles[leaver // lanes, point, leaver % lanes]
+        if leaving >= 0:
+            lost = tiles[leaving // lanes, point, leaving % lanes]
         if lost > 0 and lost >= second[point]:
             first, best[point], second[point], owners[point] = 0, 0.0, 0.0, 0
         elif owners[point] > slot:

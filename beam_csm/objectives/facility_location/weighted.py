@@ -4,30 +4,44 @@ At one reference point, most members are beaten by two heavier ones and so never
 remain make a short staircase, and a gain is a walk down it.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
+from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel
-from beam_csm.objectives.facility_location.objective import FacilityLocation
-from beam_csm.objectives.weighting.layers import Layers
+from beam_csm.objectives.weighting.layers import Layers, with_gains
 
 
+@jitable
+@dataclass
 class FacilityLayers(Layers):
-    """Step s of a point's staircase has `stairs[s]` = (the weights that it lies between, the two
-    highest similarities there), and the highest is that of `owners[s]`."""
+    """Knows each reference point's staircase.
 
-    def __init__(self, objective: FacilityLocation, members: Integers, levels: Floats) -> None:
-        super().__init__(objective, members, levels)
-        starts, stairs, owners, self.losses, self.value = _build(objective.tiles, members, levels)
-        self._staircases = starts, stairs, owners
+    Attributes:
+        starts: where each reference point's steps begin.
+        stairs: for each step, the weights that it lies between and its two highest similarities.
+        owners: for each step, the place of the member that has the highest similarity.
+    """
+
+    starts: Integers
+    stairs: Floats
+    owners: Integers
 
     def gains(self, rows: Integers, weights: Floats) -> Floats:
-        return _walk(self.objective.tiles, *self._staircases, 0, rows, weights)[0]
+        tiles = self.objective.tiles
+        return _walk(tiles, self.starts, self.stairs, self.owners, 0, rows, weights)[0]
 
     def gains_without(self, rows: Integers, weights: Floats) -> Floats:
-        size = len(self.members)
-        gains, regained = _walk(self.objective.tiles, *self._staircases, size, rows, weights)
-        return gains[:, None] + regained
+        tiles, size = self.objective.tiles, len(self.members)
+        return with_gains(*_walk(tiles, self.starts, self.stairs, self.owners, size, rows, weights))
+
+
+def facility_layers(f: Any, members: Integers, levels: Floats) -> FacilityLayers:
+    starts, stairs, owners, losses, value = _build(f.tiles, members, levels)
+    return FacilityLayers(f, members, levels, value, losses, starts, stairs, owners)
 
 
 @kernel
@@ -72,7 +86,7 @@ def _walk(
 ) -> tuple[Floats, Floats]:
     """Each row's gain, and what it gives back of the loss of each of `size` members."""
     points, lanes = tiles.shape[1:]
-    gains, regained = np.zeros(len(rows)), np.zeros((len(rows), size))
+    gains, recovered = np.zeros(len(rows)), np.zeros((len(rows), size))
     for index in range(len(rows)):
         tile, lane = divmod(rows[index], lanes)
         weight, gain = weights[index], 0.0
@@ -85,6 +99,6 @@ def _walk(
                 depth = max(min(weight, stairs[step, 0]) - stairs[step, 1], 0.0)
                 gain += depth * max(similarity - best, 0.0)
                 if size and owners[step] >= 0:
-                    regained[index, owners[step]] += depth * (min(similarity, best) - second)
+                    recovered[index, owners[step]] += depth * (min(similarity, best) - second)
         gains[index] = gain
-    return gains, regained
+    return gains, recovered

@@ -1,64 +1,75 @@
-"""Feature-based for compiled code."""
+"""The compiled form of the feature-based function."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers, Mask
+from beam_csm.jit.arrays import index_of
+from beam_csm.jit.jitable import jitable
 from beam_csm.objectives.base import TOLERANCE
-from beam_csm.objectives.feature_based.objective import (
-    FeatureBased,
-    _add,
-    _add_regains,
-    _gains,
-    _without_each,
-)
-from beam_csm.objectives.typed.base import At, Swaps, gains, is_member
+from beam_csm.objectives.feature_based import kernels
+from beam_csm.objectives.feature_based.objective import FeatureEvaluation
+from beam_csm.objectives.feature_based.weighted import feature_layers
+from beam_csm.objectives.forms import CompiledEvaluation
 
 
-class TypedFeatureBased(NamedTuple):
-    singletons: Floats
-    tables: tuple[Integers, Integers, Floats, bool]
-    width: int
+@jitable
+@dataclass
+class CompiledFeatureEvaluation(CompiledEvaluation):
+    objective: "CompiledFeatureBased"
+    totals: Floats
+    prefixes: Floats
 
-    @classmethod
-    def of(cls, objective: FeatureBased) -> "TypedFeatureBased":
-        return cls(objective.singletons, objective.tables, objective.vocabulary_size)
+    prefix_values = FeatureEvaluation.prefix_values
 
-    def evaluate(self, members: Integers) -> At:
-        totals = np.zeros(self.width)
-        prefixes = _add(*self.tables, totals, 0.0, members)
-        losses = _without_each(*self.tables, totals, members)[0]
-        return At(members, prefixes[-1], losses, (totals, prefixes))
-
-    def prefix_values(self, at: At) -> Floats:
-        return at.tables[1][1:]  # type: ignore[no-any-return]
-
-    def gains(self, at: At, rows: Integers) -> Floats:
-        added = _gains(*self.tables, at.tables[0], rows)
+    def gains(self, rows: Integers) -> Floats:
+        gains = kernels.gains(*self.objective.tables, self.totals, rows)
         for place in range(len(rows)):
-            added[place] *= not is_member(at, rows[place])
-        return added
+            gains[place] *= index_of(self.member_rows, rows[place]) < 0
+        return gains
 
-    def swaps(self, at: At, rows: Integers, removable: Mask, at_least: float) -> Swaps:
-        changes, slots = np.zeros(len(rows)), np.full(len(rows), -1, np.int64)
-        leavers, leaver_slots, count = at.members.copy(), at.members.copy(), 0
-        cheapest = np.inf
+    def swaps(self, rows: Integers, removable: Mask, at_least: float) -> tuple[Floats, Integers]:
+        members, losses, singletons = self.member_rows, self.slot_losses, self.objective.singletons
+        leaving, leaving_slots, count, cheapest = members.copy(), members.copy(), 0, np.inf
         for slot in range(len(removable)):
             if removable[slot]:
-                leavers[count], leaver_slots[count], count = at.members[slot], slot, count + 1
-                cheapest = min(cheapest, at.losses[slot])
+                leaving[count], leaving_slots[count], count = members[slot], slot, count + 1
+                cheapest = min(cheapest, losses[slot])
+
         # A swap gains no more than the row does, nor than its value alone less the loss.
         hopeful, places, found = rows.copy(), rows.copy(), 0
         for place in range(len(rows)):
             hopeful[found], places[found] = rows[place], place
-            found += self.singletons[rows[place]] - cheapest >= at_least - TOLERANCE * at.value
-        added, table = gains(self, at, hopeful[:found]), np.zeros((found, count))
-        _add_regains(*self.tables, at.tables[0], leavers[:count], hopeful[:found], 1.0, table)
+            found += singletons[rows[place]] - cheapest >= at_least - TOLERANCE * self.value
+        gains, recovered = self.gains(hopeful[:found]), np.zeros((found, count))
+        kernels.add_recovered_loss(
+            *self.objective.tables, self.totals, leaving[:count], hopeful[:found], 1.0, recovered
+        )
+
+        changes, slots = np.zeros(len(rows)), np.full(len(rows), -1, np.int64)
         for index in range(found):
             place = places[index]
-            for column in range(count if added[index] >= at_least / 2 else 0):
-                change = added[index] - (at.losses[leaver_slots[column]] - table[index, column])
+            for column in range(count if gains[index] >= at_least / 2 else 0):
+                change = gains[index] - (losses[leaving_slots[column]] - recovered[index, column])
                 if change >= at_least and change > changes[place]:
-                    changes[place], slots[place] = change, leaver_slots[column]
+                    changes[place], slots[place] = change, leaving_slots[column]
         return changes, slots
+
+
+@jitable
+class CompiledFeatureBased(NamedTuple):
+    singletons: Floats
+    has_plateaus: bool
+    is_additive: bool
+    tables: kernels.Tables
+    vocabulary_size: int
+
+    layers = feature_layers  # type: ignore[misc]
+
+    def evaluate(self, members: Integers) -> CompiledFeatureEvaluation:
+        totals = np.zeros(self.vocabulary_size)
+        prefixes = kernels.add_to_totals(*self.tables, totals, 0.0, members)
+        losses = kernels.without_each(*self.tables, totals, members)[0]
+        return CompiledFeatureEvaluation(self, members, prefixes[-1], losses, totals, prefixes)

@@ -1,35 +1,43 @@
 """Weighted feature-based. An item's total changes only at the members that hold it."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
+from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel
-from beam_csm.objectives.feature_based.objective import FeatureBased, _rise
-from beam_csm.objectives.weighting.layers import Layers
+from beam_csm.objectives.feature_based.kernels import Tables, rise_of
+from beam_csm.objectives.weighting.layers import Layers, with_gains
 
 
+@jitable
+@dataclass
 class FeatureLayers(Layers):
-    """For each item, a linked list of its holders from the lightest up. A node has the holder's
-    slot, and in `held` its amount and the total of it and all heavier holders."""
+    """Has a linked list for each item, of the members that hold it, from the lightest up.
 
-    objective: FeatureBased
+    Attributes:
+        lists: each item's first node; and for each node the next one, the holder's place, and the
+            holder's amount beside the total of it and all heavier holders.
+    """
 
-    def __init__(self, objective: FeatureBased, members: Integers, levels: Floats) -> None:
-        super().__init__(objective, members, levels)
-        heads, links, slots, held, self.losses, self.value = _link(
-            *objective.tables, objective.vocabulary_size, members, levels
-        )
-        self._lists = heads, links, slots, held
-
-    def _walk(self, size: int, rows: Integers, weights: Floats) -> tuple[Floats, Floats]:
-        return _walk(*self.objective.tables, *self._lists, self.levels, size, rows, weights)
+    lists: tuple[Integers, Integers, Integers, Floats]
 
     def gains(self, rows: Integers, weights: Floats) -> Floats:
-        return self._walk(0, rows, weights)[0]
+        tables: Tables = self.objective.tables
+        return _walk(*tables, *self.lists, self.levels, 0, rows, weights)[0]
 
     def gains_without(self, rows: Integers, weights: Floats) -> Floats:
-        gains, regained = self._walk(len(self.members), rows, weights)
-        return gains[:, None] + regained
+        tables: Tables = self.objective.tables
+        size = len(self.members)
+        return with_gains(*_walk(*tables, *self.lists, self.levels, size, rows, weights))
+
+
+def feature_layers(f: Any, members: Integers, levels: Floats) -> FeatureLayers:
+    tables: Tables = f.tables
+    heads, links, slots, held, losses, value = _link(*tables, f.vocabulary_size, members, levels)
+    return FeatureLayers(f, members, levels, value, losses, (heads, links, slots, held))
 
 
 @kernel
@@ -52,7 +60,7 @@ def _link(
         for entry in range(offsets[members[slot]], offsets[members[slot] + 1]):
             item = items[entry]
             total = held[heads[item], 1] if heads[item] >= 0 else 0.0
-            value += levels[slot + 1] * _rise(total, amounts[entry], log)
+            value += levels[slot + 1] * rise_of(total, amounts[entry], log)
             links[node], slots[node] = heads[item], slot
             held[node, 0], held[node, 1] = amounts[entry], total + amounts[entry]
             heads[item], node = node, node + 1
@@ -64,7 +72,7 @@ def _link(
         holder = node if top > bottoms[node] else -1
         while holder >= 0:
             rest = max(held[node, 1] - held[holder, 0], 0.0)
-            losses[slots[holder]] += (top - bottoms[node]) * _rise(rest, held[holder, 0], log)
+            losses[slots[holder]] += (top - bottoms[node]) * rise_of(rest, held[holder, 0], log)
             holder = links[holder]
     return heads, links, slots, held, losses, value
 
@@ -85,20 +93,20 @@ def _walk(
     weights: Floats,
 ) -> tuple[Floats, Floats]:
     """Each row's gain, and what it gives back of the loss of each of `size` members."""
-    gains, regained = np.zeros(len(rows)), np.zeros((len(rows), size))
+    gains, recovered = np.zeros(len(rows)), np.zeros((len(rows), size))
     for index in range(len(rows)):
         for entry in range(offsets[rows[index]], offsets[rows[index] + 1]):
             node = heads[items[entry]] if items[entry] < len(heads) else -1
             amount, bottom = amounts[entry], 0.0
             while node >= 0 and bottom < weights[index]:
                 top = min(levels[slots[node] + 1], weights[index])
-                rise = _rise(held[node, 1], amount, log)
+                rise = rise_of(held[node, 1], amount, log)
                 gains[index] += (top - bottom) * rise
                 holder = node if size and top > bottom else -1
                 while holder >= 0:
-                    freed = _rise(max(held[node, 1] - held[holder, 0], 0.0), amount, log) - rise
-                    regained[index, slots[holder]] += (top - bottom) * freed
+                    freed = rise_of(max(held[node, 1] - held[holder, 0], 0.0), amount, log) - rise
+                    recovered[index, slots[holder]] += (top - bottom) * freed
                     holder = links[holder]
                 node, bottom = links[node], top
-            gains[index] += (weights[index] - bottom) * _rise(0.0, amount, log)
-    return gains, regained
+            gains[index] += (weights[index] - bottom) * rise_of(0.0, amount, log)
+    return gains, recovered

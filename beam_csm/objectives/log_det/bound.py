@@ -71,11 +71,13 @@ class EvictedSummary(NamedTuple):
         return _Design(objective, self.anchor, np.full(len(self.anchor), self.weight))
 
 
-UNKNOWN = joined(0, (), (), (), ())
+UNKNOWN_SUMMARY = joined(0, (), (), (), ())
 """The summary which says that events were evicted, and that their points are not known."""
 
 
-def widened(objective: Rows, k: int, members: Integers, earlier: Floats, rows: Integers) -> Floats:
+def summarise(
+    objective: Rows, k: int, members: Integers, earlier: Floats, rows: Integers
+) -> Floats:
     """The summary `earlier`, extended to cover these rows, which are about to be evicted."""
     axes, points, is_new = objective.points.shape[1], objective.points[rows], not len(earlier)
     known = EvictedSummary.read(earlier, axes)

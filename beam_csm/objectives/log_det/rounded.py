@@ -9,26 +9,24 @@ round apart. That is rare, and only then is the factor made.
 import math
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers, Mask
 from beam_csm.objectives.base import Evaluation
 from beam_csm.objectives.log_det import bound
+from beam_csm.objectives.log_det.factored import CholeskyEvaluation
 from beam_csm.objectives.log_det.inverse import Inverse
+from beam_csm.objectives.log_det.rows import Rows
 from beam_csm.objectives.log_det.solved import Solved
-from beam_csm.objectives.recovered_loss import swaps_by_regains
-
-if TYPE_CHECKING:
-    from beam_csm.objectives.log_det.objective import CholeskyEvaluation, LogDet
+from beam_csm.objectives.swaps import swaps_by_recovered_loss
 
 # In units of about the scale: the cells of values and of other answers, and how near an edge is
 # too near. That is some hundred times the errors of a much updated inverse.
 VALUE_GRID, GRID = 2.0**-25, 2.0**-21
 VALUE_MARGIN, MARGIN = 2.0**-34, 2.0**-40
 _MOST_INVERSES = 4  # the solution, two check-points, and one to spare
-_NEAR = 2
+_NEAR = 2  # An older evaluation takes over an inverse that is at most this many changes away.
 _FEW = 64  # So many passes over a table cost about as much as to keep it up to date.
 _MOST_CELLS, _MOST_ROWS_PER_MEMBER = 2**26, 16  # Either allows a table of rows by members.
 
@@ -36,9 +34,9 @@ _MOST_CELLS, _MOST_ROWS_PER_MEMBER = 2**26, 16  # Either allows a table of rows 
 class RoundedEvaluation(Evaluation):
     """The value and gains are rounded up, so that bounds on the optimum stay bounds."""
 
-    objective: "LogDet"
+    objective: Rows
 
-    def __init__(self, objective: "LogDet", members: Iterable[int], known_factor: Floats) -> None:
+    def __init__(self, objective: Rows, members: Iterable[int], known_factor: Floats) -> None:
         super().__init__(objective, members)
         self._known_factor, self._is_new = known_factor, True
         unit = 2.0 ** math.ceil(math.log2(max(objective.scale, 1 / 16)))
@@ -56,8 +54,8 @@ class RoundedEvaluation(Evaluation):
         return len(self.objective) <= max(_MOST_CELLS // size, _MOST_ROWS_PER_MEMBER * size)
 
     @cached_property
-    def _exact(self) -> "CholeskyEvaluation":
-        exact = self.objective.factored(self.members, self._known_factor)
+    def _exact(self) -> CholeskyEvaluation:
+        exact = CholeskyEvaluation(self.objective, self.members, self._known_factor)
         self._known_factor = exact.factor
         return exact
 
@@ -66,7 +64,8 @@ class RoundedEvaluation(Evaluation):
 
         An older evaluation whose inverse has moved on makes another, lest they pull it to and fro.
         """
-        inverses, members = self.objective.inverses, self.member_rows
+        inverses: list[tuple[Inverse, tuple[int, ...]]] = self.objective.inverses
+        members = self.member_rows
         for index, (inverse, user) in enumerate(inverses):
             if user is self.members:
                 inverses.insert(0, inverses.pop(index))
@@ -97,7 +96,7 @@ class RoundedEvaluation(Evaluation):
         )
 
     def outline(self, k: int, earlier: Floats, rows: Integers) -> Floats:
-        return bound.widened(self.objective, k, self.member_rows, earlier, rows)
+        return bound.summarise(self.objective, k, self.member_rows, earlier, rows)
 
     def prefix_values(self) -> Floats:
         return self._exact.prefix_values()
@@ -131,14 +130,14 @@ class RoundedEvaluation(Evaluation):
         return self._exact.most_gains(rows, costs) + 2 * self._grid
 
     def add_regains(self, rows: Integers, slots: Integers, weight: float, table: Floats) -> None:
-        regains, asked = np.zeros(table.shape), np.arange(len(rows))
+        recovered, asked = np.zeros(table.shape), np.arange(len(rows))
         if self._has_room:
-            regains = self._solved(rows).regains(rows, slots)
-            # A regain is about a square, so most have far smaller errors than other numbers.
-            asked = self._in_doubt(regains, 16 * np.sqrt(regains)).sum(axis=1).nonzero()[0]
+            recovered = self._solved(rows).recovered_loss(rows, slots)
+            # A recovered loss is about a square, so most have far smaller errors than usual.
+            asked = self._in_doubt(recovered, 16 * np.sqrt(recovered)).sum(axis=1).nonzero()[0]
         if len(asked):
-            regains[asked] = self._exact.regains(rows[asked], slots)
-        table += weight * self._rounded(regains)
+            recovered[asked] = self._exact.recovered_loss(rows[asked], slots)
+        table += weight * self._rounded(recovered)
 
     def swaps(self, rows: Integers, removable: Mask, at_least: float) -> tuple[Floats, Integers]:
-        return swaps_by_regains(self, rows, removable, at_least)
+        return swaps_by_recovered_loss(self, rows, removable, at_least)

@@ -1,19 +1,37 @@
-"""What log-det's inverse and its bound need to know of the objective."""
+"""The part of the log-det objective that its evaluations and its bound use."""
 
-from typing import Protocol
+from abc import abstractmethod
+from typing import Any
 
-from beam_csm.events.columns import Floats
+import numpy as np
+
+from beam_csm.events.columns import Floats, Integers
+from beam_csm.objectives.base import Evaluation, Objective
 from beam_csm.objectives.vectors import Similarity
 
 
-class Rows(Protocol):
-    """The retained events as points, which may grow in number between two calls."""
+class Rows(Objective):
+    """A stream's points and their similarities.
+
+    Attributes:
+        points: a vector for each row.
+        scale: a, in log det(I + a·K).
+        inverses: those that rounded evaluations share, each with its members; the latest first.
+    """
 
     points: Floats
     scale: float
     similarity: Similarity
+    inverses: list[tuple[Any, tuple[int, ...]]]
 
-    def __len__(self) -> int: ...
+    @abstractmethod
+    def at(self, members: tuple[int, ...], known_factor: Floats) -> Evaluation:
+        """`evaluate`, given the Cholesky factor of some prefix of the members."""
 
     def scaled_similarities(self, left: Floats, right: Floats) -> Floats:
-        """The matrix a·K between two lists of points, where a is the scale."""
+        """The matrix a·K between two lists of points."""
+        return self.scale * self.similarity.between(left, np.ascontiguousarray(right.T))
+
+    def between(self, down: Integers, across: Integers) -> Floats:
+        """The matrix a·K between two lists of rows."""
+        return self.scaled_similarities(self.points[down], self.points[across])

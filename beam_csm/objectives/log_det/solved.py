@@ -37,7 +37,7 @@ class Solved(NamedTuple):
         """For each candidate x, the largest f(x | S − y) − costs[y] over the members y."""
         return np.log(_best_ratios(*self, positions, np.exp(-costs)))
 
-    def regains(self, positions: Integers, slots: Integers) -> Floats:
+    def recovered_loss(self, positions: Integers, slots: Integers) -> Floats:
         """The table of f(x | S − y) − f(x | S), for candidates x by the members y in `slots`."""
         places, (tiles, lanes) = self.places[slots], np.divmod(positions, self.rests.shape[1])
         recovered = (

@@ -4,35 +4,34 @@ The first j rows of L are the factor of layer j. With V = L⁻¹ and z = Vc for 
 similarities c, that layer's inverse has M_yy = Σ_{i<j} V_iy² and (Mc)_y = Σ_{i<j} V_iy·z_i.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
+from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel
-from beam_csm.objectives.log_det.objective import LogDet
-from beam_csm.objectives.weighting.layers import Layers, depth
+from beam_csm.objectives.weighting.layers import Layers, depth, with_gains
 
 
+@jitable
+@dataclass
 class LogDetLayers(Layers):
-    objective: LogDet
-
-    def __init__(self, objective: LogDet, members: Integers, levels: Floats) -> None:
-        super().__init__(objective, members, levels)
-        self._inverse, self.losses, self.value = _factor(self._similarities(members), levels)
-
-    def _similarities(self, rows: Integers) -> Floats:
-        points = self.objective.points
-        return self.objective.scaled_similarities(points[rows], points[self.members])
-
-    def _solve(self, rows: Integers, weights: Floats, each_gone: bool) -> tuple[Floats, Floats]:
-        tables = self._inverse, self.levels, self.objective.scale
-        return _solve(*tables, self._similarities(rows), weights, each_gone)
+    inverse: Floats  # V
 
     def gains(self, rows: Integers, weights: Floats) -> Floats:
-        return self._solve(rows, weights, False)[0]
+        cross, scale = self.objective.between(rows, self.members), self.objective.scale
+        return _solve(self.inverse, self.levels, scale, cross, weights, False)[0]
 
     def gains_without(self, rows: Integers, weights: Floats) -> Floats:
-        gains, regained = self._solve(rows, weights, True)
-        return gains[:, None] + regained
+        cross, scale = self.objective.between(rows, self.members), self.objective.scale
+        return with_gains(*_solve(self.inverse, self.levels, scale, cross, weights, True))
+
+
+def log_det_layers(f: Any, members: Integers, levels: Floats) -> LogDetLayers:
+    inverse, losses, value = _factor(f.between(members, members), levels)
+    return LogDetLayers(f, members, levels, value, losses, inverse)
 
 
 @kernel
@@ -65,7 +64,7 @@ def _solve(
     inverse: Floats, levels: Floats, scale: float, cross: Floats, weights: Floats, each_gone: bool
 ) -> tuple[Floats, Floats]:
     count, size = cross.shape
-    gains, regained = np.zeros(count), np.zeros((count, size if each_gone else 0))
+    gains, recovered = np.zeros(count), np.zeros((count, size if each_gone else 0))
     diagonal, solved = np.empty(size), np.empty(size)
     for index in range(count):
         rest = scale
@@ -82,5 +81,5 @@ def _solve(
                 solved[y] += inverse[row, y] * z
                 if within > 0:
                     freed = solved[y] ** 2 / (diagonal[y] * (1 + rest))
-                    regained[index, y] += within * np.log1p(freed)
-    return gains, regained
+                    recovered[index, y] += within * np.log1p(freed)
+    return gains, recovered

@@ -8,7 +8,11 @@ Every integrand is monotone and submodular, so F is. Between two members' weight
 does not change: those stretches are the *layers*, and layer j has the j heaviest members.
 """
 
+from beam_csm.objectives.forms import FORMS, Forms
+from beam_csm.objectives.weighting.compiled import CompiledWeighted
 from beam_csm.objectives.weighting.decay import Decay
-from beam_csm.objectives.weighting.objective import weighted
+from beam_csm.objectives.weighting.objective import Weighted, weighted
 
 __all__ = ["Decay", "weighted"]
+
+FORMS[Weighted] = Forms(CompiledWeighted.of)

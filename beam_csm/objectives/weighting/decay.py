@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_csm.events.columns import Floats
+from beam_csm.events.columns import Column, Floats
 
 _LEAD = 64  # half-lives
 _LIGHTEST = 2.0**-900  # Below this come subnormal numbers, which are slow and inexact.
 
 
 class Decay(NamedTuple):
-    """Attributes:
-    half_life: in microseconds; None if weights do not decay.
-    epoch: in half-lives since 1970; None before the first event.
+    """The half-life, and the moment at which weights are fixed.
+
+    Attributes:
+        half_life: in microseconds; None if weights do not decay.
+        epoch: in half-lives since 1970; None before the first event.
     """
 
     half_life: int | None = None
@@ -46,6 +48,10 @@ class Decay(NamedTuple):
         halvings = (whole - self.epoch).clip(-4096, _LEAD).astype(np.int32)
         weights = np.ldexp(relevances * np.exp2(rest / self.half_life), halvings)
         return np.where(weights < _LIGHTEST, 0.0, weights)
+
+    def weights_of(self, column: Column) -> Floats:
+        """From a column that has each event's relevance and time of birth."""
+        return self.weights(*column.values.reshape(column.size, 2).T)
 
     def as_of(self, now: int, value: float) -> float:
         """What a value at the epoch is worth at another time."""

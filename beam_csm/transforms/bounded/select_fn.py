@@ -110,7 +110,7 @@ class BoundedFn(beam.DoFn):
                 samplers[key].add(self._settings.rules.scored(part.arrivals))
         for key, sampler in samplers.items():
             store.open(key).progress.sample = [column.to_wire() for column in sampler.draw()]
-            if warning := sampler.doubt():
+            if warning := sampler.warning():
                 metrics.warn((self._dispatcher.owner, "sample"), warning)
 
     def _derived_settings(self, store: _MemoryStore, address: Address) -> dict[str, float]:

@@ -1,4 +1,8 @@
-"""The best swaps, for a function that can tell what a newcomer gives back of each member's loss."""
+"""What the objectives' searches for the best swap share.
+
+When a member y leaves, the set loses f(y | S − y). A newcomer x that overlaps with y makes up for a
+part of that, which is its *recovered loss*: f(x | S − y) − f(x | S).
+"""
 
 import numpy as np
 
@@ -6,18 +10,19 @@ from beam_csm.events.columns import Floats, Integers, Mask
 from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import TOLERANCE, Evaluation
 
-_MOST_CELLS = 2**16  # of one table of rows by members
+_MOST_TABLE_ENTRIES = 2**16  # in one table of rows by members
 
 
-def swaps_by_regains(
+def swaps_by_recovered_loss(
     solution: Evaluation, rows: Integers, removable: Mask, at_least: float
 ) -> tuple[Floats, Integers]:
     """`Evaluation.swaps`. Only rows and members that `most_gains` cannot rule out are paired."""
-    changes, slots = np.zeros(len(rows)), np.full(len(rows), -1)
+    changes, slots = no_swaps(len(rows))
     losses, slack = solution.losses(), TOLERANCE * solution.value
-    cheapest, costs = _above_cheapest(losses, removable)
-    if cheapest == np.inf:
+    if (slot := cheapest_slot(losses, removable)) < 0:
         return changes, slots
+    cheapest = losses[slot]
+    costs = np.where(removable, losses - cheapest, np.inf)
     needed = at_least - slack
     hopeful = (solution.most_gains(rows, costs) >= cheapest + needed).nonzero()[0]
     if not len(hopeful):
@@ -27,19 +32,19 @@ def swaps_by_regains(
     if at_least > 0:  # A swap never beats the gain; the half is for rounding.
         hopeful, gains = hopeful[gains >= at_least / 2], gains[gains >= at_least / 2]
     most = solution.most_gains(rows[hopeful], np.where(removable, 0.0, np.inf))
-    # The most that a leaver may cost, if the swap is to be enough, and as good as the cheapest's.
+    # The most that a leaving member may lose, if the swap is to pass and be the best.
     affordable = most - np.maximum(needed, gains - cheapest - slack)
-    leavers = (removable & (losses <= affordable.max(initial=-np.inf))).nonzero()[0]
-    if not len(leavers):
+    leaving = (removable & (losses <= affordable.max(initial=-np.inf))).nonzero()[0]
+    if not len(leaving):
         return changes, slots
-    leavers = leavers[losses[leavers].argsort()]
-    step = max(_MOST_CELLS // len(leavers), 256)
+    leaving = leaving[losses[leaving].argsort()]
+    step = max(_MOST_TABLE_ENTRIES // len(leaving), 256)
     for start in range(0, len(hopeful), step):
         part = slice(start, start + step)
         places = hopeful[part]
-        table = np.zeros((len(places), len(leavers)))
-        solution.add_regains(rows[places], leavers, 1.0, table)
-        found = gains[part], affordable[part], losses, leavers
+        table = np.zeros((len(places), len(leaving)))
+        solution.add_regains(rows[places], leaving, 1.0, table)
+        found = gains[part], affordable[part], losses, leaving
         changes[places], slots[places] = _choose(table, *found, at_least)
     return changes, slots
 
@@ -52,14 +57,22 @@ def columns_of(slots: Integers, size: int) -> Integers:
 
 
 @kernel
-def _above_cheapest(losses: Floats, removable: Mask) -> tuple[float, Floats]:
-    """The least loss of a removable member, and by how much each is above it, or infinity."""
-    cheapest, costs = np.inf, np.empty(len(losses))
+def no_swaps(count: int) -> tuple[Floats, Integers]:
+    """The answer of `Evaluation.swaps` for rows that have none."""
+    changes, slots = np.empty(count), np.empty(count, np.int64)
+    for place in range(count):
+        changes[place], slots[place] = 0.0, -1
+    return changes, slots
+
+
+@kernel
+def cheapest_slot(losses: Floats, removable: Mask) -> int:
+    """The first removable slot of least loss, or −1 if none is removable."""
+    cheapest = -1
     for slot in range(len(losses)):
-        cheapest = min(cheapest, losses[slot] if removable[slot] else np.inf)
-    for slot in range(len(losses)):
-        costs[slot] = losses[slot] - cheapest if removable[slot] else np.inf
-    return cheapest, costs
+        if removable[slot] and (cheapest < 0 or losses[slot] < losses[cheapest]):
+            cheapest = slot
+    return cheapest
 
 
 @kernel
@@ -68,14 +81,14 @@ def _choose(
     gains: Floats,
     affordable: Floats,
     losses: Floats,
-    leavers: Integers,
+    leaving: Integers,
     at_least: float,
 ) -> tuple[Floats, Integers]:
-    changes, slots = np.zeros(len(table)), np.full(len(table), -1, np.int64)
+    changes, slots = no_swaps(len(table))
     for index in range(len(table)):
         best, chosen = at_least, len(losses)
-        for column in range(len(leavers)):
-            slot = leavers[column]
+        for column in range(len(leaving)):
+            slot = leaving[column]
             if losses[slot] > affordable[index]:
                 break
             change = gains[index] - (losses[slot] - table[index, column])

@@ -1,0 +1,93 @@
+"""How an algorithm reports the steps that changed its members."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from beam_csm.events.columns import Integers
+from beam_csm.jit.arrays import are_equal, union
+from beam_csm.jit.jitable import jitable
+from beam_csm.objectives.base import Evaluation
+
+NO_ROW = -1
+
+
+class Changes(NamedTuple):
+    """Columns with an entry for each such step.
+
+    Attributes:
+        arrivals: which arrival made the step, or which came next if it was an expiry.
+        expired: the row of the member that expired, or `NO_ROW` for the step of an arrival.
+        added, removed: rows, ascending.
+        values: f after the step.
+    """
+
+    arrivals: list[int]
+    expired: list[int]
+    added: list[list[int]]
+    removed: list[list[int]]
+    values: list[float]
+
+    def with_empty_ones(self, arrivals: int, value: float) -> "Changes":
+        """With an entry for each of so many arrivals. `value` is f before the first."""
+        entries: list[tuple[int, int, list[int], list[int], float]] = []
+        next_arrival = 0
+        for entry in zip(*self, strict=True):
+            arrival, expired = entry[:2]
+            entries += ((quiet, NO_ROW, [], [], value) for quiet in range(next_arrival, arrival))
+            entries.append(entry)
+            next_arrival, value = arrival + (expired == NO_ROW), entry[-1]
+        entries += ((quiet, NO_ROW, [], [], value) for quiet in range(next_arrival, arrivals))
+        return Changes(*map(list, zip(*entries, strict=True))) if entries else self
+
+
+@jitable
+@dataclass
+class ChangeLog:
+    """Changes as two flat lists, which are cheap for compiled code to fill and to return.
+
+    Attributes:
+        numbers: for each change its arrival, its expired row, how many rows it added and removed,
+            and then those rows.
+    """
+
+    numbers: list[int]
+    values: list[float]
+
+    def record(self, arrival: int, expired: int, before: Integers, solution: Evaluation) -> bool:
+        """Notes a step that began with the members `before`, and tells whether it changed any."""
+        after = solution.member_rows
+        if are_equal(before, after):
+            return False
+        added, removed = union(before, after)[len(before) :], union(after, before)[len(after) :]
+        if not len(added) and not len(removed):
+            return False
+        self.values.append(solution.value)
+        for number in (arrival, expired, len(added), len(removed)):
+            self.numbers.append(number)
+        for rows in (added, removed):
+            for place in range(len(rows)):
+                self.numbers.append(int(rows[place]))
+        return True
+
+
+@jitable
+def empty_log() -> ChangeLog:
+    return ChangeLog([0][:0], [0.0][:0])  # numba cannot tell the type of a list with no entries.
+
+
+def changes_in(numbers: list[int], values: list[float]) -> Changes:
+    """Reads the two lists of a `ChangeLog`."""
+    arrivals, expired, added, removed, _ = changes = Changes([], [], [], [], values)
+    end = 0
+    for _value in values:
+        arrivals.append(numbers[end])
+        expired.append(numbers[end + 1])
+        start = end + 4
+        middle = start + numbers[end + 2]
+        end = middle + numbers[end + 3]
+        added.append(numbers[start:middle])
+        removed.append(numbers[middle:end])
+    for rows in (*added, *removed):
+        if len(rows) > 1:
+            rows.sort()
+    return changes

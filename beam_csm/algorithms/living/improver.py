@@ -1,0 +1,153 @@
+"""The improver under caps and pins. A newcomer whose group is full replaces a member of it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from beam_csm.algorithms.living import caps
+from beam_csm.events.columns import Floats, Integers, Mask
+from beam_csm.jit.arrays import ascending, row_range, take, union
+from beam_csm.jit.jitable import jitable
+from beam_csm.jit.kernels import kernel
+from beam_csm.objectives.base import TOLERANCE, Evaluation
+from beam_csm.objectives.swaps import no_swaps
+from beam_csm.search.improver import EMPTY_SLOT, Improver, rounding_noise, unlocked
+from beam_csm.search.thresholds import Moves, worthwhile_swaps
+
+SEVERAL_SLOTS = -2
+
+_SHORTEST_LOOK, _LOOK_GROWTH, _LONGEST_LOOK = 12, 4, 4096
+
+
+@jitable
+@dataclass
+class CappedImprover(Improver):
+    """Its locked rows are the pins.
+
+    A row's best move depends on the solution alone. So each scan also covers some rows that are yet
+    to arrive, and their moves are remembered until the solution changes.
+
+    Attributes:
+        rule_columns: those of every row.
+        caps: the most members in one group, for each capped field.
+        ahead: the first of the rows whose moves are remembered.
+        ahead_moves: those moves.
+    """
+
+    rule_columns: Integers = field(default_factory=lambda: np.empty((0, 0), np.int64))
+    caps: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    ahead: int = 0
+    ahead_moves: Moves = field(default_factory=lambda: (np.empty(0), np.empty(0, np.int64)))
+
+    def forget(self) -> None:
+        """Must be called whenever the solution changes."""
+        self.ahead_moves = self.ahead_moves[0][:0], self.ahead_moves[1][:0]
+
+    def has_no_move(self, row: int) -> bool:
+        """Whether the row is known to have none."""
+        changes = self.ahead_moves[0]
+        return 0 <= row - self.ahead < len(changes) and changes[row - self.ahead] == 0
+
+    def best_moves(self, solution: Evaluation, rows: Integers) -> Moves:
+        changes, slots = self.ahead_moves
+        place = rows[0] - self.ahead
+        if len(rows) == 1 and 0 <= place < len(changes):
+            return changes[place : place + 1], slots[place : place + 1]
+        # For as long as the solution stays the same, each look ahead is longer than the last.
+        look = min(max(_SHORTEST_LOOK, _LOOK_GROWTH * len(changes)), _LONGEST_LOOK)
+        self.ahead, count = int(rows[-1]) + 1, len(rows)
+        coming = row_range(self.ahead, min(self.ahead + look, len(self.rule_columns)))
+        changes, slots = self.allowed_moves(solution, union(rows, coming))
+        self.ahead_moves = changes[count:], slots[count:]
+        return changes[:count], slots[:count]
+
+    def allowed_moves(self, solution: Evaluation, rows: Integers) -> Moves:
+        """Each row's best move among those that keep to the caps."""
+        if not len(self.caps) or not len(solution.member_rows):
+            return self.free_moves(solution, rows)
+        (classes, rivals), moves = self.classify(solution, rows), no_swaps(len(rows))
+        for kind in range(caps.NEEDS_SEVERAL, len(rivals)):
+            places = caps.places_of_class(classes, kind)
+            if not len(places):
+                continue
+            part = take(rows, places)
+            if kind == caps.NEEDS_SEVERAL:
+                found = self._moves_across_groups(solution, part)
+            elif kind == caps.NO_FULL_GROUP:
+                found = self.free_moves(solution, part)
+            else:
+                thresholds = self.size, self.min_gain, rounding_noise(solution)
+                found = worthwhile_swaps(solution, part, rivals[kind], *thresholds)
+            _put_moves(*moves, places, *found)
+        return moves
+
+    def classify(self, solution: Evaluation, rows: Integers) -> tuple[Integers, Mask]:
+        members, singletons = solution.member_rows, solution.objective.singletons
+        worths = solution.losses(), singletons, TOLERANCE * solution.value
+        return caps.classify(
+            self.rule_columns, self.caps, members, unlocked(self.locked, members), *worths, rows
+        )
+
+    def slots_to_free(self, solution: Evaluation, row: int) -> Integers:
+        members = solution.member_rows
+        removable = unlocked(self.locked, members)
+        return caps.slots_to_free(
+            self.rule_columns, self.caps, members, removable, solution.losses(), row
+        )
+
+    def after_move(self, solution: Evaluation, row: int, slot: int) -> Evaluation:
+        self.forget()
+        if slot == SEVERAL_SLOTS:
+            return self.with_room_made(solution, row)
+        return solution.plus(row) if slot == EMPTY_SLOT else solution.swapped(slot, row)
+
+    def with_room_made(self, solution: Evaluation, row: int) -> Evaluation:
+        """With this row, and without the cheapest member of each of its full groups."""
+        slots = ascending(self.slots_to_free(solution, row))
+        for index in range(len(slots) - 1, 0, -1):
+            solution = solution.minus(int(slots[index]))
+        return solution.swapped(int(slots[0]), row) if len(slots) else solution.plus(row)
+
+    def _moves_across_groups(self, solution: Evaluation, rows: Integers) -> Moves:
+        """A row whose full groups share no member can only come in for one member of each."""
+        needed = max(self.min_gain / self.size, TOLERANCE) * solution.value
+        singletons, losses = solution.objective.singletons, solution.losses()
+        changes, slots = no_swaps(len(rows))
+        places = _worth_two_members(singletons, rows, losses, needed)
+        gains = solution.gains(take(rows, places))
+        for index in range(len(places)):
+            place, row = places[index], int(rows[places[index]])
+            if gains[index] <= needed:
+                continue
+            # Members that leave together cost at least the sum of their losses.
+            leaving, cost = self.slots_to_free(solution, row), 0.0
+            for slot in leaving:
+                cost += losses[slot]
+            if len(leaving) and singletons[row] - cost > needed:
+                change = self.with_room_made(solution, row).value - solution.value
+                if change > needed:
+                    changes[place], slots[place] = change, SEVERAL_SLOTS
+        return changes, slots
+
+
+@kernel
+def _worth_two_members(
+    singletons: Floats, rows: Integers, losses: Floats, needed: float
+) -> Integers:
+    """The places of the rows that alone are worth `needed` more than twice the least loss."""
+    least = np.inf
+    for slot in range(len(losses)):
+        least = min(least, 2 * losses[slot] + needed)
+    places, count = np.empty(len(rows), np.int64), 0
+    for place in range(len(rows)):
+        places[count] = place
+        count += singletons[rows[place]] > least
+    return places[:count]
+
+
+@kernel
+def _put_moves(
+    changes: Floats, slots: Integers, places: Integers, new_changes: Floats, new_slots: Integers
+) -> None:
+    for index in range(len(places)):
+        changes[places[index]], slots[places[index]] = new_changes[index], new_slots[index]
