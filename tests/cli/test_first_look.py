@@ -50,7 +50,7 @@ def test_a_mistyped_field_fails_before_the_run_and_leaves_no_output(cli, save, f
 
 
 def test_a_field_that_comes_late_is_no_mistake(cli, save, monkeypatch):
-    monkeypatch.setattr(required_fields, "_EVENTS_READ_IN_SILENCE", 100)
+    monkeypatch.setattr(required_fields, "_EVENTS_READ_BEFORE_A_NOTICE", 100)
     save("x.jsonl", [{"other": 1}] * 9000 + [STORY])
     outcome = cli(f"{SELECT} {COVER}")
     assert started(outcome)
