@@ -67,7 +67,7 @@ class Driver:
         self.address = addressed(("0", b""), bool(key), window or GlobalWindow())[0]
         options, groups = Options(k, **options or {}), key and 1
         self.settings = Settings(key, bounded=False, rules=options.rules, groups=groups, **settings)
-        self.oracle, kind = oracle, AgeingFn if options.max_age else SelectFn
+        self.oracle, kind = oracle, AgeingFn if options.rules.living else SelectFn
         self.fn = kind(KeyDispatcher(self.settings, options, oracle))
         self.state = {name: [] for name in CELLS}
         self.timers, self.outputs, self.stamps, self.traffic = {}, [], [], Counter()

@@ -3,9 +3,10 @@
 import logging
 
 import pytest
-from apache_beam.transforms.window import FixedWindows
+from apache_beam.transforms.window import FixedWindows, IntervalWindow
 
 from beam_csm import OptionError, Selector, oracles
+from beam_csm.transforms.streaming.select_fn import SelectFn
 from tests.living_model import RULES, living_events
 from tests.transforms.driver import Driver
 from tests.transforms.harness import (
@@ -170,3 +171,25 @@ def test_in_arrival_order_a_timestamp_in_the_future_is_rejected():
     got = run(Script([event(1), event(9e9)]), runner=BUNDLED, max_age=10, order="arrival")
     assert [each.members for each in got.snapshots] == [["e1"]]
     assert "in the future" in got.rejected[0].reason
+
+
+@pytest.mark.parametrize("key", [None, "desk"])
+@pytest.mark.parametrize(
+    "windowed", [{}, {"window": IntervalWindow(0, 100), "lateness_millis": 5000}]
+)
+def test_a_checkpoint_from_before_every_living_shelf_had_wake_timers_goes_on(key, windowed):
+    def outputs(begins_plain):
+        driver = Driver(
+            options={"upsert": True}, key=key, snapshot_interval_millis=10_000, **windowed
+        )
+        ageing = driver.fn
+        driver.fn = SelectFn(ageing._dispatcher) if begins_plain else ageing
+        driver.send([event(1, desk="a"), event(2, desk="b"), event(25, desk="a")])
+        driver.settle(5)
+        driver.fn, seen = ageing, []
+        for watermark in (11, 31, 101, 1000, float("inf")):
+            driver.settle(watermark)
+            seen.append((sorted(map(repr, driver.outputs)), bool(driver.state["head"])))
+        return seen
+
+    assert outputs(begins_plain=True) == outputs(begins_plain=False)

@@ -22,7 +22,7 @@ _GROUP_DELAYS_MILLIS = (0, *(50 * 8**power for power in range(8)))
 
 
 class AgeingFn(SelectFn):
-    """Adds the timers that expire members under `max_age`."""
+    """Adds the timers for the steps that a living shelf takes by itself, such as expiries."""
 
     def _closing_millis(self, address: Address) -> int:
         """A window that we expire ourselves is ended by `wake`, and this timer detects a drain."""
@@ -41,6 +41,8 @@ class AgeingFn(SelectFn):
             store.flush()
         elif tag.startswith(_WAKE):
             timer.set(windows.at(now_millis), dynamic_timer_tag=tag.replace(_WAKE, _ACT))
+        elif not tag and not is_closing:  # A plain `SelectFn` set it, for the window's end.
+            timer.set(windows.at(now_millis), dynamic_timer_tag=f"{_ACT}-end")
         elif tag.startswith(_ACT) or is_closing:
             if progress.drained or now_millis >= windows.END_OF_TIME:
                 yield from self._advance(call, NEVER)

@@ -55,7 +55,7 @@ def select(
 
 
 def _select_fn(dispatcher: KeyDispatcher, may_stall: bool, resumes: bool) -> SelectFn:
-    ages = dispatcher.settings.rules.max_age
+    ages = dispatcher.settings.rules.living
     if may_stall and dispatcher.settings.sorts:
         return (stalls.ImpatientAgeingFn if ages else stalls.ImpatientFn)(dispatcher, resumes)
     return (AgeingFn if ages else SelectFn)(dispatcher)

@@ -157,4 +157,4 @@ class ImpatientFn(SelectFn):
 
 
 class ImpatientAgeingFn(ImpatientFn, AgeingFn):
-    """For a source that may stall, together with `max_age`."""
+    """For a source that may stall, and a living shelf."""
