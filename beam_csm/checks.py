@@ -57,6 +57,14 @@ def field(name: str, value: Any) -> Any:
     return value
 
 
+def fields(name: str, value: Any) -> Any:
+    """Returns one field as it is, also from a list of one, and several as a tuple."""
+    if not (isinstance(value, list | tuple) and value):
+        return field(name, value)
+    distinct = [field(name, each) for at, each in enumerate(value) if each not in value[:at]]
+    return distinct[0] if len(distinct) == 1 else tuple(distinct)
+
+
 def time_format(name: str, value: Any) -> str:
     if isinstance(value, str) and value in MICROS_PER_UNIT:
         return value

@@ -6,7 +6,7 @@ slow is imported, so that `--help` is quick.
 
 import datetime as dt
 import difflib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict, get_type_hints
 
@@ -38,6 +38,10 @@ class Option(NamedTuple):
 
 def _switch(help: str) -> Option:
     return Option("", help, lambda name, value: bool(value), False)
+
+
+def _condition(effect: str) -> Option:
+    return Option("F[=VALUE]", f"such an event {effect}; may be repeated", checks.fields)
 
 
 def _candidates(name: str, value: Any) -> int | None:
@@ -144,16 +148,14 @@ class RuleOptions(TypedDict, total=False):
     ]
     upsert: Annotated[bool, _switch("a later event replaces the earlier one of its id")]
     delete_when: Annotated[
-        _Field | None,
-        Option("F[=VALUE]", "such an event deletes its id, as in op=delete", checks.field),
+        _Field | Sequence[_Field] | None, _condition("deletes its id, as in op=delete")
     ]
     caps: Annotated[
         Mapping[Any, int] | None,
         Option("F=N", "at most N members for each value of a field; may be repeated", _caps),
     ]
     pin_when: Annotated[
-        _Field | None,
-        Option("F[=VALUE]", "such an event is a member for as long as it is alive", checks.field),
+        _Field | Sequence[_Field] | None, _condition("is a member for as long as it is alive")
     ]
 
 
@@ -197,6 +199,7 @@ def declared(group: type) -> dict[str, Option]:
 
 OPTIONS = declared(SelectionOptions)
 TIMED_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.needs_time)
+CONDITIONS = tuple(name for name, option in OPTIONS.items() if option.check is checks.fields)
 
 
 class UnknownOptionError(OptionError, TypeError):

@@ -12,6 +12,8 @@ from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems, as_text
+from beam_csm.events.extraction.identifiers import given_id
+from beam_csm.events.input_warnings import ENOUGH_EVENTS
 from beam_csm.events.intake import Intake
 from beam_csm.events.tables.adapters import batches
 from beam_csm.events.values.serialization import fields_of, to_json
@@ -35,7 +37,7 @@ class _Oracle(Protocol):
 class _Arguments(SelectionOptions, total=False):
     """The keyword arguments of `Selector`."""
 
-    id: Field | None
+    id: Field | Sequence[Field] | None
     time: Field | None
     keep: Field | Sequence[Field] | None
     key: str | int | None
@@ -56,7 +58,7 @@ class Selector:
 
     Args:
         oracle: one of `beam_csm.oracles`, or a function from a list of events to a number.
-        id: the field that identifies an event. By default `id`, or else the event's `seq`.
+        id: the field or fields that identify an event. By default `id`, or else its `seq`.
         time: the field that dates an event. It moves the clock, and does not reorder anything.
         keep: fields to carry with the members.
         key, window: labels for the output. Random draws derive from them and from `seed`.
@@ -68,7 +70,7 @@ class Selector:
         k: int,
         oracle: _Oracle | SetFunction,
         *,
-        id: Field | None = None,
+        id: Field | Sequence[Field] | None = None,
         time: Field | None = None,
         keep: Field | Sequence[Field] | None = None,
         key: str | int | None = None,
@@ -76,8 +78,12 @@ class Selector:
         **options: Unpack[SelectionOptions],
     ) -> None:
         checked = Options(k, **options)
-        self._intake = Intake(Labels(id, time, keep, checked.time_format), checked.rules)
         self._oracle = _as_oracle(oracle)
+        self._intake = Intake(
+            Labels(id, time, keep, checked.time_format),
+            checked.rules,
+            oracle_fields=getattr(self._oracle, "read_fields", ()),
+        )
         self._objective = self._oracle.objective()
         labels = (None if label is None else as_text(label) for label in (key, window))
         self._stream = stream_class(checked)(checked, self._objective, *labels)
@@ -93,6 +99,7 @@ class Selector:
             InvalidEventError: the event cannot be taken. The error holds those expiries.
         """
         deltas, problems = self._feed([event], keep_empty=True, stop_at_refusal=True)
+        self._intake.warnings.conclude(ENOUGH_EVENTS)
         if problems:
             raise InvalidEventError(problems[0], 0, deltas)
         if len(deltas) == 1:
@@ -104,11 +111,13 @@ class Selector:
     def remove(self, id: Any) -> Delta:
         """Deletes an id, as an event that meets `delete_when` would. It need not be known.
 
+        An id of several fields is given as a tuple of their values.
+
         Raises:
             OptionError: this selector's events only arrive. Make it with `upsert=True`.
         """
         try:
-            return self._stream.remove(as_text(id))
+            return self._stream.remove(given_id(id))
         except BadValueError as error:
             raise InvalidEventError(f"the id {error}") from None
 
@@ -144,6 +153,7 @@ class Selector:
                     )
                 on_rejected(Rejected(to_json(batch[index]), reason, None, done + index + 1))
             done += len(batch)
+        self._intake.warnings.conclude(1 if done > 1 else ENOUGH_EVENTS)
         return deltas
 
     def _feed(

@@ -2,6 +2,7 @@ import logging
 import subprocess
 import sys
 
+import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -299,3 +300,13 @@ from beam_csm import oracles, select_rows
 assert select_rows([{"n": 1}, {"n": 2}], 1, oracles.Score("n")).rows == [{"n": 2}]
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_duckdb_relation_is_read_through_arrow_s_stream(plain):
+    relation = duckdb.sql("from (values ('a', ['x']), ('b', ['x', 'y']), ('c', ['z'])) t(id, tags)")
+    chosen = select_rows(relation, 2, oracles.Coverage("tags"))
+    assert chosen.rows.to_pylist() == [{"id": "b", "tags": ["x", "y"]}, {"id": "c", "tags": ["z"]}]
+    selector = Selector(2, oracles.Coverage("tags"))
+    selector.add_many(relation)
+    assert selector.snapshot().value == 3
+    assert len(select_rows(relation.filter("false"), 2, oracles.Coverage("tags")).rows) == 0

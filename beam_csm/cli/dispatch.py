@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from beam_csm.cli import plan, replay, report, running, terminal
-from beam_csm.cli.flags import beam_flags
+from beam_csm.cli.flags import beam_flags, repeats
 from beam_csm.cli.select import command
 from beam_csm.errors import OptionError, StateError
 from beam_csm.io import files
@@ -19,7 +19,7 @@ _COMMANDS = {"select": command, "plan": plan, "replay": replay, "report": report
 _FAILED, _BAD_USAGE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(repeats.Parser):
     def error(self, message: str) -> NoReturn:
         # argparse would put a screen of usage above the one line that matters.
         raise OptionError(f"{message} (see {self.prog} --help)")

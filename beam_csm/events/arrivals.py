@@ -15,7 +15,8 @@ from beam_csm.errors import OptionError
 from beam_csm.events import columns
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Column, Features, Integers, Mask
-from beam_csm.events.extraction import fields
+from beam_csm.events.extraction import fields, identifiers
+from beam_csm.events.extraction.field_warnings import FieldWarnings
 from beam_csm.events.extraction.fields import Field, Problems
 from beam_csm.events.extraction.time_field import TimeField
 from beam_csm.events.extraction.times import NO_TIME
@@ -120,17 +121,17 @@ class Labels:
 
     def __init__(
         self,
-        id: Field | None,
+        id: Field | Sequence[Field] | None,
         time: Field | None,
         keep: Field | Sequence[Field] | None,
         time_format: str | None = None,
     ) -> None:
-        self.id, self.time = id, time
+        self.id, self.time = identifiers.as_field("id", id), time
+        self._id_warnings = list(map(FieldWarnings, identifiers.parts_of(self.id or "id")))
         self._time_field = None if time is None else TimeField(time, time_format)
-        self.keep = [keep] if isinstance(keep, str) or callable(keep) else list(keep or ())
-        for option, field in (("id", id), ("time", time)):
-            if field is not None:
-                checks.field(option, field)
+        self.keep = fields.listed(keep)
+        if time is not None:
+            checks.field("time", time)
         for field in self.keep:
             checks.field("keep", field)
         self._kept_names = list(map(fields.field_name, self.keep))
@@ -144,9 +145,16 @@ class Labels:
 
     def _ids(self, batch: EventBatch, problems: Problems) -> tuple[list[str], Mask | None]:
         """Returns the ids, and which of them are only positions, for want of an `id` field."""
-        field, unnamed = self.id or "id", None
-        values = fields.read(batch.events, field, problems, required=self.id is not None)
-        if self.id is None and (absent := countOf(map(type, values), NoneType)):
+        if self.id is not None:
+            by_part = []
+            for place, part in enumerate(identifiers.parts_of(self.id)):
+                values = fields.read(batch.events, part, problems)
+                by_part.append(texts := self._id_texts(values, place, part, problems))
+                for index in () if all(texts) else (n for n, text in enumerate(texts) if not text):
+                    problems.setdefault(index, f"field {fields.field_name(part)!r} is empty")
+            return identifiers.join_columns(by_part), None
+        values, unnamed = fields.read(batch.events, "id", problems, required=False), None
+        if absent := countOf(map(type, values), NoneType):
             fallbacks = [""] * len(values)
             if batch.positions is not None:
                 fallbacks = numbered(batch.positions, batch.id_prefix)
@@ -154,11 +162,13 @@ class Labels:
                 return fallbacks, np.ones(absent, np.bool_)
             unnamed = np.array([value is None for value in values])
             values = [fallbacks[n] if value is None else value for n, value in enumerate(values)]
-        ids = fields.texts(values, field, problems)
-        if self.id is not None and not all(ids):
-            for index in (index for index, text in enumerate(ids) if not text):
-                problems.setdefault(index, f"field {fields.field_name(field)!r} is empty")
-        return ids, unnamed
+        return self._id_texts(values, 0, "id", problems), unnamed
+
+    def _id_texts(
+        self, values: list[Any], place: int, part: Field, problems: Problems
+    ) -> list[str]:
+        self._id_warnings[place].about_ids(values)
+        return fields.texts(values, part, problems, identifiers.as_id)
 
     def _times(self, batch: EventBatch, problems: Problems) -> Integers:
         if self._time_field is not None:

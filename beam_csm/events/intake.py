@@ -3,10 +3,10 @@
 `Selector`, `select_rows`, the transform and the command's look at its input all come through
 here, so a check made here holds for each of them. There are two stages, because a pipeline runs
 them in different steps: `extract` asks the oracle for features, and `Intake.admit` does the rest.
+What is valid and yet looks like a mistake is left to `InputWarnings`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,10 +16,12 @@ from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals, Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features, Integers
-from beam_csm.events.extraction import fields
+from beam_csm.events.extraction import fields, identifiers
 from beam_csm.events.extraction.fields import Field, Problems
-from beam_csm.events.rules import Rules
+from beam_csm.events.input_warnings import InputWarnings
+from beam_csm.events.rules import DELETE, KIND, Rules
 from beam_csm.events.tables.base import Table
+from beam_csm.events.values.placeholders import PLACEHOLDER, is_placeholder
 
 FeaturesFn: TypeAlias = Callable[[Sequence[Any], Problems], Features]
 ClockFn: TypeAlias = Callable[[Integers, Problems], Integers]
@@ -47,13 +49,20 @@ class Admitted(NamedTuple):
     problems: Problems
 
 
-@dataclass(frozen=True)
 class Intake:
     """What a selection reads from each event, besides the oracle's features."""
 
-    labels: Labels
-    rules: Rules
-    key: Field | None = None
+    def __init__(
+        self,
+        labels: Labels,
+        rules: Rules,
+        key: Field | None = None,
+        oracle_fields: Sequence[Field] = (),
+    ) -> None:
+        self.labels, self.rules, self.key = labels, rules, key
+        self.warnings = InputWarnings(labels, rules, key, oracle_fields)
+        content = [*oracle_fields, *labels.keep, *(field for field, _ in rules.caps)]
+        self._content_fields = [field for field in content if isinstance(field, str)]
 
     def extract_and_admit(self, batch: EventBatch, features_fn: FeaturesFn) -> Admitted:
         """Runs both stages. The oracle is not shown deletes, unless they are rows of a table."""
@@ -80,15 +89,36 @@ class Intake:
         """
         events, key, problems = batch.events, self.key, Problems()
         arrivals = self.labels.attach(batch, features, problems)
-        keys = None if key is None else fields.read_texts(events, key, problems)
+        keys = None if key is None else identifiers.read_keys(events, key, problems)
         now = arrivals.times if clock is None else clock(arrivals.times, problems)
+        if self.rules.revises:
+            oracle_problems = oracle_problems | self._placeholders(events)
         arrivals = self.rules.attach(events, arrivals, now, problems, oracle_problems)
+        deletes = None
+        if self.rules.delete_when is not None:
+            deletes = self.rules.rule_columns(arrivals.features)[:, KIND] == DELETE
+            self.warnings.about_deletes(batch, deletes, arrivals.times, problems)
+        self.warnings.see(batch, deletes)
         indexes = np.arange(len(events))
         if problems:
             indexes = np.delete(indexes, list(problems))
             arrivals, now = arrivals.take(indexes), now[indexes]
             keys = None if keys is None else [keys[index] for index in indexes.tolist()]
         return Admitted(arrivals, indexes, keys, now, problems)
+
+    def _placeholders(self, events: Sequence[Any]) -> Problems:
+        """Finds the updates in which a change log left out a column that the selection uses."""
+        problems = Problems()
+        for field in self._content_fields:
+            if isinstance(events, Table) and events.amounts(field) is not None:
+                continue  # These columns hold plain numbers.
+            for index, value in enumerate(fields.read_matches(events, field, {}, required=False)):
+                if is_placeholder(value):
+                    problems[index] = (
+                        f"field {field!r} is {PLACEHOLDER}, for a column that was not sent; "
+                        "set the table's REPLICA IDENTITY to FULL"
+                    )
+        return problems
 
 
 def extract(features_fn: FeaturesFn, events: Sequence[Any]) -> tuple[Features, Problems]:

@@ -19,11 +19,12 @@ import numpy as np
 from beam_csm.errors import OptionError
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Column, Features, Floats, Integers, Mask, row_bytes
-from beam_csm.events.extraction import conditions, fields, items
+from beam_csm.events.extraction import fields, items
+from beam_csm.events.extraction.conditions import Condition, any_holds, parse_conditions
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time, read_times
 from beam_csm.events.extraction.vectors import as_matrix
-from beam_csm.options import TIMED_OPTIONS
+from beam_csm.options import CONDITIONS, TIMED_OPTIONS
 
 KIND, NOW, END, GROUPS = range(4)
 """The positions of the rule columns.
@@ -53,9 +54,9 @@ class Rules:
     age_from: Field | None = None
     until: int | None = None
     upsert: bool = False
-    delete_when: Field | None = None
+    delete_when: Field | Sequence[Field] | None = None
     caps: tuple[tuple[Field, int], ...] = ()
-    pin_when: Field | None = None
+    pin_when: Field | Sequence[Field] | None = None
     time_format: str | None = None
 
     def __post_init__(self) -> None:
@@ -71,6 +72,14 @@ class Rules:
         """The given options that can force a member to leave or to stay, whatever it is worth."""
         names = ("max_age", "upsert", "delete_when", "caps", "pin_when")
         return [name for name in names if getattr(self, name)]
+
+    @cached_property
+    def conditions(self) -> dict[str, tuple[Condition, ...]]:
+        """The conditions of each option that takes them. An event need meet only one of them."""
+        return {
+            name: parse_conditions(name, getattr(self, name), self.time_format)
+            for name in CONDITIONS
+        }
 
     @cached_property
     def timed(self) -> list[str]:
@@ -99,10 +108,10 @@ class Rules:
 
     def fingerprint(self) -> dict[str, Any]:
         """The rules that must match for stored state to be resumed, as plain values."""
-        named = ("relevance", "age_from", "delete_when", "pin_when")
+        named = ("relevance", "age_from", *CONDITIONS)
         spans = {"half_life": self.half_life, "max_age": self.max_age}
         values = {
-            **{name: field_name(field) for name in named if (field := getattr(self, name))},
+            **{name: _names(given) for name in named if (given := getattr(self, name))},
             **{name: span / 1e6 for name, span in spans.items() if span},
             "upsert": self.upsert,
             "caps": [[field_name(field), most] for field, most in self.caps],
@@ -111,9 +120,7 @@ class Rules:
 
     def deletes(self, events: Sequence[Any], problems: Problems) -> Mask:
         """Says which events meet `delete_when`."""
-        if self.delete_when is None:
-            return np.zeros(len(events), np.bool_)
-        return conditions.holds(events, self.delete_when, problems)
+        return any_holds(self.conditions["delete_when"], events, problems)
 
     def attach(
         self,
@@ -145,7 +152,7 @@ class Rules:
             )
         table = np.full((len(events), GROUPS + len(self.caps)), PLAIN, np.int64)
         if self.pin_when is not None:
-            table[conditions.holds(events, self.pin_when, unless_deleted), KIND] = PIN
+            table[any_holds(self.conditions["pin_when"], events, unless_deleted), KIND] = PIN
         if self.delete_when is not None:
             table[deletes, KIND] = DELETE
         table[:, NOW] = now_micros
@@ -209,6 +216,12 @@ def _as_relevance(value: Any) -> float:
             f"is {relevance}, beyond the limit of {_MOST_RELEVANCE} for a relevance"
         )
     return relevance + 0.0  # Adding 0 turns −0 into 0, so that equal events have equal bytes.
+
+
+def _names(given: Field | Sequence[Field]) -> str | list[str]:
+    """One field's name as it is, or those of several in an order that does not depend on theirs."""
+    names = sorted(map(field_name, fields.listed(given)))
+    return names[0] if len(names) == 1 else names
 
 
 def _cap_groups(events: Sequence[Any], field: Field, problems: Problems) -> Integers:

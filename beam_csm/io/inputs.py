@@ -12,11 +12,12 @@ from beam_csm import checks
 from beam_csm.errors import OptionError
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.values.unreadable import PartlyRead, row_of
-from beam_csm.io import files, lakes
+from beam_csm.io import files, lakes, saved_datasets
 from beam_csm.io.errors import ReadError
 from beam_csm.io.files import PathLike
-from beam_csm.io.formats import detect
+from beam_csm.io.formats import detect, npy
 from beam_csm.io.formats.base import Source, Split
+from beam_csm.io.formats.delimited import layout
 from beam_csm.io.formats.delimited import reader as delimited
 from beam_csm.io.formats.json import document as json_document
 from beam_csm.io.formats.json import lines as json_lines
@@ -95,6 +96,7 @@ def list_sources(
     format: str | None = None,
     encoding: str | None = None,
     records: str | None = None,
+    column_names: str | Sequence[str] | None = None,
 ) -> list[Source]:
     """Each file once: patterns in the order given, and a pattern's files in order of name."""
     _check_options(format, encoding)
@@ -102,13 +104,14 @@ def list_sources(
         raise OptionError(f"records must be a field's name, not {records!r}")
     if not patterns:
         raise OptionError("give at least one file, folder or glob to read")
+    named_columns = None if column_names is None else layout.checked_names(column_names)
     names: dict[str, str] = {}
     for pattern in [os.fspath(pattern) for pattern in patterns]:
         if not (matched := _expand(pattern, format)):
             if os.path.isdir(pattern):
                 raise ReadError(f"the folder {pattern} has no files to read")
             raise ReadError(f"no file matches {pattern}")
-        for name in matched:
+        for name in saved_datasets.without_extras(matched):
             names.setdefault(files.absolute(name), name)
     lakes.refuse_managed_tables(
         path for path in names if detect.format_by_name(path) in ("avro", "parquet", None)
@@ -116,7 +119,15 @@ def list_sources(
     prefixes = _id_prefixes(list(names))
     return [
         Source(
-            path, name, rank, prefixes[rank], format, encoding, records, lakes.partition_of(name)
+            path,
+            name,
+            rank,
+            prefixes[rank],
+            format,
+            encoding,
+            records,
+            lakes.partition_of(name),
+            named_columns,
         )
         for rank, (path, name) in enumerate(names.items())
     ]
@@ -133,7 +144,17 @@ def _reader(source: Source) -> ModuleType:
         from beam_csm.io.formats.parquet import reader as parquet
 
         return parquet
-    readers = {"jsonl": json_lines, "json": json_document, "csv": delimited, "tsv": delimited}
+    if source.format == "arrow":
+        from beam_csm.io.formats import arrow_ipc
+
+        return arrow_ipc
+    readers = {
+        "npy": npy,
+        "jsonl": json_lines,
+        "json": json_document,
+        "csv": delimited,
+        "tsv": delimited,
+    }
     return readers[str(source.format)]
 
 
@@ -198,6 +219,7 @@ def read_events(
     format: str | None = None,
     encoding: str | None = None,
     records: str | None = None,
+    column_names: str | Sequence[str] | None = None,
     columns: str | Iterable[str] | None = None,
     on_rejected: Callable[[Rejected], object] | None = None,
 ) -> Iterator[Any]:
@@ -206,7 +228,7 @@ def read_events(
     A record that cannot be read goes to `on_rejected`; without that, it raises `ReadError`. With
     `columns`, events have only those fields, and a fault in another does not count.
     """
-    sources = list_sources(patterns, format, encoding, records)
+    sources = list_sources(patterns, format, encoding, records, column_names)
     wanted = frozenset([columns] if isinstance(columns, str) else columns or ())
 
     def events() -> Iterator[Any]:

@@ -1,6 +1,6 @@
 """Files as a PCollection, and a user's own step on their events."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from beam_csm.io.files import PathLike
 
 
 class ReadEvents(beam.PTransform):  # type: ignore[type-arg]
-    """Reads JSON Lines, JSON, CSV, TSV, Avro and Parquet files for `SelectConsistently`.
+    """Reads files of events, in any of the formats below, for `SelectConsistently`.
 
     Each element is a batch of events that knows its place in the files, so the selection follows
     file order on any runner. Records that cannot be read travel with it, to `rejected`.
@@ -22,10 +22,11 @@ class ReadEvents(beam.PTransform):  # type: ignore[type-arg]
     Args:
         patterns: files, folders or globs, local or on one of Beam's filesystems. They are matched
             at once, and one that matches nothing raises `ReadError`.
-        format: "jsonl", "json", "csv", "tsv", "avro" or "parquet", if a file's name and content
-            do not tell.
+        format: "jsonl", "json", "csv", "tsv", "avro", "parquet", "arrow" or "npy", if a file's
+            name and content do not tell.
         encoding: of text files that have no byte-order mark. The default is UTF-8.
         records: the field or path, in each JSON object, that holds a list of the events.
+        column_names: for CSV or TSV files that have no header.
         id_prefix: goes before the positions that serve as ids. A job that resumes another needs
             one of its own, such as its date, unless all events have ids.
     """
@@ -36,10 +37,11 @@ class ReadEvents(beam.PTransform):  # type: ignore[type-arg]
         format: str | None = None,
         encoding: str | None = None,
         records: str | None = None,
+        column_names: str | Sequence[str] | None = None,
         id_prefix: str = "",
     ) -> None:
         super().__init__()
-        found = inputs.list_sources(patterns, format, encoding, records)
+        found = inputs.list_sources(patterns, format, encoding, records, column_names)
         self.sources = [replace(each, id_prefix=f"{id_prefix}{each.id_prefix}") for each in found]
         self._patterns = ", ".join(map(str, patterns))
 

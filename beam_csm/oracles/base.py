@@ -31,6 +31,8 @@ class Oracle(beam.PTransform):  # type: ignore[type-arg]
     """Whether `objective` needs a sample of the input, which must then be bounded."""
     is_coverage = False
     """Whether the function is a coverage function, for which some routines prove more."""
+    read_fields: Sequence[Field] = ()
+    """The fields that `features` reads, as far as they are known, for the checks on the input."""
 
     def features(self, events: Sequence[Any], problems: Problems) -> Features:
         """Returns columns with a row for each event. A row must depend on its event alone.
@@ -69,6 +71,7 @@ class FieldOracle(Oracle):
         if not isinstance(split, str | None):
             raise OptionError(f"split must be a separator such as '|', not {split!r}")
         self._fields, self._split = fields, split
+        self.read_fields = fields
         self._warnings = list(map(FieldWarnings, fields))
 
     def _read_numbers(self, events: Sequence[Any], field: Field, problems: Problems) -> Any:

@@ -100,6 +100,8 @@ class Coverage(FieldOracle):
             columns = list(_columns(events, field, number, problems))
             warnings.about_columns([column for *_, column in columns])
             for namespace, name, column in columns:
+                if not is_pattern(field):
+                    warnings.about_spelling(column)
                 warnings.about_items(column, self._weight_of, may_be_lists=self._split is None)
                 namespaces[namespace] = hash_items(column, name, namespace, problems, self._texts)
         return namespaces

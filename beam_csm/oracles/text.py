@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from itertools import chain, pairwise
 from typing import Any
 
-import numpy as np
 import regex
 
 from beam_csm.events.extraction import fields
 from beam_csm.events.extraction.fields import Field, Problems
-from beam_csm.events.extraction.items import hash_items
+from beam_csm.events.extraction.items import hash_items, leaves
 from beam_csm.events.values import printed_lists
 from beam_csm.events.values.paths import Matches
 from beam_csm.events.values.wrappers import unwrap
@@ -70,8 +69,7 @@ def _parts(value: Any) -> Any:
         return entries if is_texts else [value]
     if isinstance(value, Matches):
         return chain.from_iterable(map(_parts, value.values()))
-    value = unwrap(value)
-    return value if isinstance(value, list | tuple | np.ndarray) else [value]
+    return leaves(unwrap(value))
 
 
 def _words(value: Any) -> list[str]:

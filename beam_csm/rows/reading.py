@@ -75,6 +75,10 @@ class TableReader:
             return table
         return list(self.table.to_pylist() if hasattr(self.table, "to_pylist") else self.table)
 
+    @cached_property
+    def _intake(self) -> Intake:
+        return Intake(self.labels, self.options.rules, self.key, self.oracle.read_fields)
+
     def groups(self) -> Iterator[RowsOfKey]:
         """Yields the rows of each key, or all rows together if there is no key."""
         if self.key is None and self.labels.time is None:  # No copy of the whole table is needed.
@@ -93,7 +97,7 @@ class TableReader:
                 yield RowsOfKey(key, lambda _, parts=parts: parts, end_micros)  # type: ignore[misc]
 
     def _read(self, reports: bool) -> Iterator[tuple[CheckedRows, Sequence[str | None]]]:
-        intake, start = Intake(self.labels, self.options.rules, self.key), 0
+        intake, start = self._intake, 0
         for events in adapters.batches(self._events):
             admitted = intake.extract_and_admit(EventBatch(events), self.oracle.features)
             if reports:
@@ -104,6 +108,7 @@ class TableReader:
                 arrivals.kept = [f'{{"row":{position}}}' for position in positions.tolist()]
             if len(arrivals):
                 yield CheckedRows(positions, arrivals), admitted.keys or [None] * len(arrivals)
+        intake.warnings.conclude()
 
     def reject(self, positions: Integers, problems: Problems) -> None:
         """Hands bad rows to `on_rejected`, or raises. `problems` is by index into `positions`."""

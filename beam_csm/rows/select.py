@@ -1,15 +1,15 @@
 """Checks the arguments of `select_rows`, and chooses rows for each key."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
 
-from beam_csm import checks
 from beam_csm.engine.options import Options
 from beam_csm.errors import OptionError
 from beam_csm.events.columns import Floats, Integers
+from beam_csm.events.extraction import identifiers
 from beam_csm.events.extraction.fields import Field
 from beam_csm.events.tables import adapters
 from beam_csm.objectives.function import SetFunction
@@ -40,8 +40,8 @@ def select_rows(
     k: int,
     oracle: Oracle | SetFunction,
     *,
-    id: Field | None = None,
-    key: Field | None = None,
+    id: Field | Sequence[Field] | None = None,
+    key: Field | Sequence[Field] | None = None,
     time: Field | None = None,
     on_rejected: Callable[[Rejected], object] | None = None,
     **options: Unpack[SelectionOptions],
@@ -53,11 +53,13 @@ def select_rows(
     and has none gets a seeded sample of the table.
 
     Args:
-        table: a pandas, polars or Arrow table, a numpy array, a scipy sparse matrix or a list of
-            events. In an array or a matrix, the field "*" is the whole row.
+        table: a pandas, polars or Arrow table, anything else that offers Arrow's C stream (as a
+            DuckDB relation does), a numpy array, a scipy sparse matrix or a list of events.
+            In an array or a matrix, the field "*" is the whole row.
         id: the field by which rows repeat, replace or delete each other. Without it each row
             stands for itself, except that `upsert` and `delete_when` use the field `id`.
-        key: choose `k` rows for each value of this field, such as a class.
+        key: choose `k` rows for each value of this field, such as a class. Both `id` and
+            `key` may be lists of fields.
         time: take the rows in the order of this field, which also gives their age.
         on_rejected: gets each row that cannot be taken, and the rest go on. Its `line` is the
             row's position plus 1.
@@ -69,8 +71,7 @@ def select_rows(
     """
     table, checked = _indexable(table), Options(k, **options)
     checked.rules.check_time_field(time, "a row")
-    if key is not None:
-        checks.field("key", key)
+    key = identifiers.as_field("key", key)
     labels = RowLabels(
         "id" if id is None and checked.rules.revises else id, time, None, checked.time_format
     )
@@ -91,8 +92,7 @@ def select_rows(
 
 def _indexable(table: Any) -> Any:
     """Returns the table in a form from which the chosen rows can be taken by position."""
-    if hasattr(table, "read_all"):  # It is Arrow's reader of batches.
-        return table.read_all()
+    table = adapters.read_arrow_stream(table)
     if (
         adapters.as_table(table) is not None
         or hasattr(table, "shape")

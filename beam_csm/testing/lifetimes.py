@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from beam_csm import checks
 from beam_csm.events.extraction import fields
 from beam_csm.events.extraction.fields import Field, Problems
+from beam_csm.events.extraction.identifiers import as_id
 from beam_csm.events.extraction.times import as_micros, format_time, read_times
 from beam_csm.events.rules import FOREVER, Rules
 from beam_csm.records import Delta
@@ -91,7 +92,8 @@ def _read_events(
     def texts(field: Field) -> list[str]:
         return fields.texts(fields.read(events, field, problems), field, problems)
 
-    ids, deletes = texts(id), rules.deletes(events, problems).tolist()
+    ids = fields.texts(fields.read(events, id, problems), id, problems, as_id)
+    deletes = rules.deletes(events, problems).tolist()
     keys: Sequence[str | None] = [None] * len(events) if key is None else texts(key)
     times = _seqs(keys)
     if time is not None:

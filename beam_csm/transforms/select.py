@@ -12,6 +12,7 @@ from beam_csm import checks
 from beam_csm.engine.options import Options
 from beam_csm.errors import OptionError
 from beam_csm.events.arrivals import Labels
+from beam_csm.events.extraction import identifiers
 from beam_csm.events.extraction.fields import Field, field_name
 from beam_csm.options import SelectionOptions
 from beam_csm.oracles.base import Oracle, as_oracle
@@ -92,8 +93,8 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
     Args:
         k: the most members that a solution has.
         oracle: what a set of events is worth: one of `beam_csm.oracles`, or a function of a list.
-        id: the field that identifies an event. By default `id`, or else the event's position.
-        key: the field whose values each get a selection of their own.
+        id: the field or fields that identify an event. By default `id`, or else its position.
+        key: the field or fields whose values each get a selection of their own.
         time: the field that holds the event's time.
         keep: fields to carry with the members.
         window: windows to assign from each event's time. By default the input's own.
@@ -114,8 +115,8 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         k: int,
         oracle: Oracle | Callable[[list[Any]], float],
         *,
-        id: Field | None = None,
-        key: Field | None = None,
+        id: Field | Sequence[Field] | None = None,
+        key: Field | Sequence[Field] | None = None,
         time: Field | None = None,
         keep: Field | Sequence[Field] | None = None,
         window: WindowFn | None = None,
@@ -135,8 +136,6 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         self._lateness_millis = round(
             1000 * checks.span("allowed_lateness", allowed_lateness, least=0)
         )
-        if key is not None:
-            checks.field("key", key)
         if window is not None:
             windows.check_window_fn(window)
         checks.one_of("order", order, ORDERS)
@@ -145,7 +144,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         if snapshot_every is not None:
             snapshot_every = checks.whole("snapshot_every", snapshot_every)
         self._settings = Settings(
-            key,
+            identifiers.as_field("key", key),
             window,
             order == "event-time",
             snapshot_interval,
@@ -213,7 +212,8 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         if settings.seeks_latest_time:
             types[latest_time.TAG] = latest_time.Times
         deletes = settings.rules.delete_when is not None
-        pack = PackFn(self._labels, settings, self._oracle.features([], {}) if deletes else ())
+        no_features = self._oracle.features([], {}) if deletes else ()
+        pack = PackFn(self._labels, settings, no_features, self._oracle.read_fields)
         parcels, rejected, *times = schemas.typed_outputs(
             features, "Pack", beam.ParDo(pack), **types
         )

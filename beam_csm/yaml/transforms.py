@@ -59,10 +59,10 @@ class ReadEvents(io.ReadEvents):
 
     Args:
         path: a file, folder or glob, or a list of them.
-        **options: `format`, `encoding` and `records`, as for `beam_csm.io.ReadEvents`.
+        **options: `format`, `encoding`, `records` and `column_names`, as for `io.ReadEvents`.
     """
 
-    def __init__(self, *, path: str | Sequence[str], **options: str) -> None:
+    def __init__(self, *, path: str | Sequence[str], **options: Any) -> None:
         super().__init__(*specs.as_list(path), **options)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from beam_csm.cli import running
-from beam_csm.cli.select import required_fields
+from beam_csm.cli.select import first_look
 from beam_csm.io import outputs
 
 SELECT = "select x.jsonl --output out -k 4"
@@ -50,7 +50,7 @@ def test_a_mistyped_field_fails_before_the_run_and_leaves_no_output(cli, save, f
 
 
 def test_a_field_that_comes_late_is_no_mistake(cli, save, monkeypatch):
-    monkeypatch.setattr(required_fields, "_EVENTS_READ_BEFORE_A_NOTICE", 100)
+    monkeypatch.setattr(first_look, "_EVENTS_READ_BEFORE_A_NOTICE", 100)
     save("x.jsonl", [{"other": 1}] * 9000 + [STORY])
     outcome = cli(f"{SELECT} {COVER}")
     assert started(outcome)
@@ -82,15 +82,18 @@ def test_fields_of_rules_are_fitted_to_the_input_and_recorded(cli, save):
 @pytest.mark.parametrize(
     ("event", "flags", "warning"),
     [
-        ({}, "--keep stie", "--keep: missing field 'stie' (did you mean 'site'?)"),
+        (
+            {},
+            "--keep stie",
+            "has a usable 'stie': x.jsonl, line 1: missing field 'stie' (did you mean 'site'?)",
+        ),
         ({"site": "X "}, "--key site", "both 'x' and 'X '"),
         ({"site": "X"}, "--cap site=1", "both 'x' and 'X'"),
         ({"tags": "NULL"}, "", "the text NULL"),
-        ({}, "--delete-when opp=drop", "--delete-when: none of the first events has this field"),
-        ({}, "--pin-when op=pin", "none of the first events has 'pin' in 'op', only 'put'"),
-        ({"op": "drop"}, "--delete-when op", "holds for all of the first events"),
+        ({}, "--delete-when opp=drop", "none of the first 2 events has this field"),
+        ({}, "--pin-when op=pin", "none of the first 2 events has 'pin' in 'op', only 'put'"),
         ({}, "--field *", "also takes 'id'"),
-        ({}, "--field before.tags", "null or empty in all of the first events"),
+        ({}, "--field before.tags", "is null or empty: none of the first"),
     ],
 )
 def test_what_is_probably_a_mistake_gets_a_warning(cli, save, event, flags, warning):
@@ -115,3 +118,28 @@ def test_the_help_ends_with_an_example_that_starts(cli, save):
     example = cli("select --help").out.rpartition("  beam-csm ")[2].replace("\\\n", "")
     save("stories.jsonl", [STORY | {"section": "a", "title": "b"}])
     assert started(cli(example))
+
+
+def test_repeated_ids_keys_and_conditions_combine(cli, save):
+    save("x.jsonl", [STORY, DELETE | {"site": "x"}])
+    flags = "--id site --id ID --key site --key id --delete-when OP=drop --delete-when op=put -k 4"
+    outcome = cli(f"{SELECT} {COVER} {flags}")
+    assert (started(outcome), "warning" in outcome.err) == (True, False)
+    assert outputs.read_run("out")["rules"] == {"delete_when": ["op=drop", "op=put"]}
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "-k 5",
+        "--time at --time day",
+        "--order event-time --order arrival",
+        "--split , --split ;",
+        "--term-weight 1 --term-weight 2",
+        "--job_name a --job_name b",
+    ],
+)
+def test_any_other_flag_with_two_values_is_an_error(cli, save, flags):
+    save("x.jsonl", [STORY])
+    outcome = cli(f"{SELECT} {COVER} {flags}")
+    assert (outcome.code, f"{flags.split()[0]} is given twice" in outcome.err) == (2, True)

@@ -7,6 +7,7 @@ import pytest
 
 from beam_csm.cli import running
 from beam_csm.cli.select import peek
+from tests.cli.flags import overridden
 
 COVER = "-k 4 --oracle coverage --field tags"
 EARLIER = {"deltas.jsonl": "old", "rejected-00001-of-00002.avro": "old"}
@@ -81,7 +82,7 @@ def earlier(cli):
 def test_a_mistake_stops_the_run_before_it_overwrites(cli, earlier, monkeypatch, flags, message):
     monkeypatch.setattr(running, "run", lambda *_: pytest.fail("the pipeline started"))
     Path("negative.json").write_text('{"t1": -1}')
-    outcome = cli(f"select in.jsonl --output out --overwrite {COVER} {flags}")
+    outcome = cli(f"select in.jsonl --overwrite {overridden(f'--output out {COVER}', flags)}")
     assert (outcome.code, outcome.out) == (2, "")
     assert message in outcome.err.splitlines()[-1]
     assert "Traceback" not in outcome.err

@@ -14,6 +14,7 @@ from beam_csm import SelectConsistently, StateError, io, oracles
 from beam_csm.cli.select.resuming import Notes
 from beam_csm.io.formats.base import Source
 from beam_csm.io.state import read_state
+from tests.cli.flags import overridden
 from tests.engine.damage import damaged
 
 SHELF = "-k 3 --oracle coverage --field tags --key shelf --time at --max-age 30h"
@@ -107,7 +108,7 @@ def test_what_does_not_fit_is_refused_before_the_run(cli, monday, monkeypatch):
         "--cap shelf=1": "caps=",
         "--resume nowhere": "--save-state",
     }.items():
-        outcome = cli(f"select tue.jsonl {SHELF} --output tue --resume mon {flags}")
+        outcome = cli(f"select tue.jsonl {overridden(f'{SHELF} --output tue --resume mon', flags)}")
         assert (outcome.code, name in outcome.err) == (2, True), outcome.err
     for cut in (monday[:-40], monday[: monday.index(monday[-16:]) + 16], b"text"):
         Path("mon", STATE).write_bytes(cut)

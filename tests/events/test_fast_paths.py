@@ -38,9 +38,10 @@ def test_kept_fields_print_alike(rows, name):
 )
 def test_a_condition_does_not_depend_on_the_other_events(values, condition):
     events, problems = [{"f": value} for value in values], {}
-    for index, verdict in enumerate(conditions.holds(events, condition, problems)):
+    (parsed,) = conditions.parse_conditions("pin_when", condition)
+    for index, verdict in enumerate(parsed.holds(events, problems)):
         alone = {}
-        assert verdict == conditions.holds([events[index]], condition, alone)[0]
+        assert verdict == parsed.holds([events[index]], alone)[0]
         assert problems.get(index) == alone.get(0)
 
 

@@ -1,5 +1,6 @@
 import pytest
 
+from beam_csm.errors import OptionError
 from beam_csm.io import ReadError
 from beam_csm.limits import MAX_RECORD_BYTES
 
@@ -104,3 +105,59 @@ def test_a_row_over_the_limit_costs_only_itself(read):
     reading = read("a.csv", b"id,text\na,x\nb," + b"x" * (MAX_RECORD_BYTES + 9) + b"\nc,x\n")
     assert reading.lines == [2, 4]
     assert "16 MiB" in reading.rejected[0].reason
+
+
+def test_stray_quotes_in_tsv_swallow_no_rows_and_no_cells(read, caplog):
+    rows = [["a", '"We will', "x"], ["b", "plain", "x"], ["c", '27"', "x"], ["d", '"e', 'f"']]
+    data = "".join("\t".join(row) + "\n" for row in [["id", "title", "tag"], *rows])
+    reading = read("a.tsv", data.encode())
+    assert [list(event.values()) for event in reading.events] == rows
+    assert reading.lines == [2, 3, 4, 5]
+    assert "line 2: a quote opens a cell that ends on line 4" in caplog.text
+
+
+def test_a_quoted_cell_of_tsv_may_hold_tabs_and_line_breaks(read, caplog):
+    events = read("a.tsv", b'id\ttext\tn\na\t"one\n\ttwo\nthree"\t1\nb\t"x\ty"\t2\n').events
+    assert [event["text"] for event in events] == ["one\n\ttwo\nthree", "x\ty"]
+    assert caplog.messages == []
+
+
+def test_a_quoted_cell_of_csv_that_looks_like_rows_gets_a_warning(read, caplog):
+    assert len(read("a.csv", b'id,title,tag\na,"We will,x\nb,plain,x\nc,27",x\n').events) == 1
+    assert "read as one row" in caplog.text
+
+
+@pytest.mark.parametrize("header", ["", "id,n,tag\n"])
+@pytest.mark.parametrize("names", ["id, n,tag", ["id", "n", "tag"]])
+def test_columns_can_be_named(read, caplog, header, names):
+    reading = read("a.csv", f"{header}a,1,x\nb,2.5,y\n".encode(), column_names=names)
+    assert (reading.events, reading.rejected, caplog.messages) == (ROWS, [], [])
+
+
+def test_names_that_cannot_apply_are_refused(read):
+    with pytest.raises(OptionError, match="different names"):
+        read("a.csv", b"1,2\n", column_names="a,a")
+    with pytest.raises(ReadError, match="applies to CSV and TSV"):
+        read("a.jsonl", b"{}\n", column_names="a")
+
+
+def test_a_table_of_only_numbers_keeps_its_first_row(read, caplog):
+    assert read("a.csv", b"0.9,0.9\n1,2\n").events == [{"0": 0.9, "1": 0.9}, {"0": 1, "1": 2}]
+    assert "no header" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("data", "warns"),
+    [
+        ("N1,golf\nN2,soup\nN3,news\n", True),
+        ("5.1,3.5,setosa\n4.9,3,setosa\n7,3.2,other\n", True),
+        ("ham,Go on\nspam,Win now\nham,See you\n", True),
+        ("0.1,0.5\n0.2,0.3\n0.4,0.1\n", True),
+        ("0,1,2\n0.5,1,2\n3,4,5\n", False),
+        ("land,2021,2020\nfr,1,2\nde,3,4\n", False),
+        ("id,x1,x2\n1,2,3\n4,5,6\n", False),
+    ],
+)
+def test_a_header_that_looks_like_data_gets_a_warning(read, caplog, data, warns):
+    assert len(read("a.csv", data.encode()).events) == 2
+    assert ("--column-names" in caplog.text) == warns

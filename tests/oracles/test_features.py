@@ -101,7 +101,7 @@ def test_a_derived_bandwidth_follows_the_scale_of_the_data(kind):
     ("oracle", "good", "bad", "reason"),
     [
         (oracles.Coverage("x"), ["a"], [math.nan], "'x' is NaN"),
-        (oracles.Coverage("x"), ["a"], [["nested"]], "not text or a number"),
+        (oracles.Coverage("x"), ["a"], [{"a": "nested"}], "not text or a number"),
         (oracles.Coverage("x"), ["a"], ["\ud800"], "not valid Unicode"),
         (oracles.Text("x"), "a", {"b": 1}, "not text"),
         (oracles.Score("x"), 1, -2, "'x' is negative"),

@@ -122,7 +122,8 @@ def test_a_living_shelf_goes_on_from_one_day_to_the_next():
     rows = [row | {"site": "s", "op": "put"} for row in [*ROWS, ROWS[3] | {"day": "2024-01-03"}]]
     rows[-1]["op"] = "delete"
     options = {"time": "day", "relevance": "clicks", "half_life": "1d", "max_age": "36h"}
-    options |= {"upsert": True, "delete_when": "op=delete", "caps": {"site": 1}, "key_groups": 2}
+    options |= {"upsert": True, "caps": {"site": 1}, "key_groups": 2}
+    options |= {"id": ["site", "id"], "delete_when": ["op=spam", "op=delete"]}
     Path("monday.json").write_text(json.dumps({"stories": rows[:2]}))
     monday = {"type": "ReadEvents", "config": {"path": "monday.json", "records": "stories"}}
     run(monday, select(save_state="state", **options), write("one"), type="chain")
@@ -130,7 +131,7 @@ def test_a_living_shelf_goes_on_from_one_day_to_the_next():
     found = sorted(written("one") + written("two"), key=lambda row: row["seq"])
     expected = Selector(2, oracles.Coverage("tags"), **options).add_many(rows)
     assert [(row["seq"], row["added"]) for row in found] == [(d.seq, d.added) for d in expected]
-    assert found[-1]["removed"] == ["d"]
+    assert found[-1]["removed"] == ["s|d"]
 
 
 def test_later_transforms_see_the_fields():

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import Any, NoReturn
 
 from beam_csm.cli import terminal
+from beam_csm.cli.flags import repeats
 from beam_csm.errors import OptionError
 
 # Plain DirectRunner would first try to download Prism.
@@ -18,7 +19,7 @@ def _flags_of(parser: argparse.ArgumentParser) -> dict[str, argparse.Action]:
     return {flag: action for action in parser._actions for flag in action.option_strings}
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(repeats.Parser):
     """Takes the declarations that Beam's options make on Beam's own parser."""
 
     add_value_provider_argument = argparse.ArgumentParser.add_argument

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from beam_csm import checks
-from beam_csm.cli.flags import user_code
+from beam_csm.cli.flags import repeats, user_code
 from beam_csm.errors import OptionError
 from beam_csm.options import (
+    CONDITIONS,
     OPTIONS,
     AlgorithmOptions,
     RecordOptions,
@@ -65,6 +66,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             flag, help = f"--{name.replace('_', '-')}", option.help.replace("%", "%%")
             if not option.metavar:
                 add(flag, action="store_true", help=help)
+            elif name in CONDITIONS:
+                add(flag, action=repeats.Combine, metavar=option.metavar, help=help)
             elif name == "caps":
                 add("--cap", dest=name, action="append", type=_cap, metavar="F=N", help=help)
             else:

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from beam_csm import checks, registry
-from beam_csm.cli.flags import user_code
+from beam_csm.cli.flags import repeats, user_code
 from beam_csm.errors import OptionError
 from beam_csm.io.errors import ReadError
 
@@ -23,6 +23,7 @@ class Term:
     fields: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     weight: float = 1
+    given: dict[str, Any] = field(default_factory=dict)
 
     @property
     def built_in(self) -> registry.BuiltInOracle | None:
@@ -47,9 +48,10 @@ class _ToTerm(argparse.Action):
         elif self.dest == "field":
             terms[-1].fields.append(value)
         elif self.dest == "term_weight":
+            repeats.set_once(terms[-1].given, self.dest, value, flag)
             terms[-1].weight = checks.number(flag, value)
         else:
-            terms[-1].settings[self.dest] = value
+            repeats.set_once(terms[-1].settings, self.dest, value, flag)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

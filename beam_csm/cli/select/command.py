@@ -3,7 +3,7 @@
 import argparse
 
 from beam_csm.cli import running, startup
-from beam_csm.cli.flags import option_flags, oracle_flags
+from beam_csm.cli.flags import option_flags, oracle_flags, repeats
 from beam_csm.cli.flags.option_flags import duration
 from beam_csm.cli.select import kafka
 from beam_csm.errors import OptionError
@@ -34,7 +34,7 @@ def _add_input_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--format",
         metavar="NAME",
-        help="jsonl, json, csv, tsv, avro or parquet (default: by each file's content and name)",
+        help="jsonl, json, csv, tsv, avro, parquet, arrow or npy (default: by content and name)",
     )
     add("--encoding", metavar="NAME", help="of text with no byte-order mark (default: utf-8)")
     add(
@@ -42,8 +42,12 @@ def _add_input_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="F",
         help="the field of a JSON object that holds the list of events, such as data",
     )
-    add("--id", metavar="F", help="the id field (default: id, or else the event's position)")
-    add("--key", metavar="F", help="select for each value of this field apart")
+    add("--column-names", metavar="A,B,C", help="the columns of a CSV or TSV with no header")
+    for flag, help in (
+        ("--id", "the id field (default: id, or else the event's position)"),
+        ("--key", "select for each value of this field apart"),
+    ):
+        add(flag, action=repeats.Combine, metavar="F", help=f"{help}; may be repeated")
     add("--time", metavar="F", help="take events in the order of this field (default: file order)")
 
 
@@ -141,9 +145,9 @@ def _check(args: argparse.Namespace, from_topic: bool) -> None:
             raise OptionError(f"--{flag.replace('_', '-')} needs --time, to date a file's events")
     if hasattr(args, "time_format") and args.time is None and not hasattr(args, "age_from"):
         raise OptionError("--time-format needs --time, to say which field it is for")
-    for flag in ("encoding", "records"):
+    for flag in ("encoding", "records", "column_names"):
         if from_topic and getattr(args, flag) is not None:
-            raise OptionError(f"--{flag} applies to files, not to a Kafka topic")
+            raise OptionError(f"--{flag.replace('_', '-')} applies to files, not to a Kafka topic")
     for flag in ("kafka_schema", "kafka_group", "kafka_config", "kafka_expansion_service"):
         serves_sink = args.kafka_output and flag in ("kafka_config", "kafka_expansion_service")
         if getattr(args, flag) and not (from_topic or serves_sink):
@@ -170,8 +174,10 @@ def run(args: argparse.Namespace) -> int:
     with running.rare_collections():
         if args.owns_process and _is_self_contained(args):
             startup.import_for_local_run()
-        from beam_csm.cli.select import input_warnings
         from beam_csm.cli.select.job import Job
+        from beam_csm.events.extraction.field_warnings import each_once
+        from beam_csm.events.input_warnings import REQUIRED_FIELD
 
-        with input_warnings.each_once(), startup.notice_of_compiling():
+        # A required field that no event has is an error here, so it needs no warning.
+        with each_once(REQUIRED_FIELD), startup.notice_of_compiling():
             return Job(args, from_topic).run()

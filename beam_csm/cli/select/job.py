@@ -9,15 +9,8 @@ from apache_beam.transforms.window import FixedWindows, SlidingWindows, WindowFn
 
 from beam_csm.cli import running, terminal
 from beam_csm.cli.flags import beam_flags, option_flags, oracle_flags
-from beam_csm.cli.select import (
-    destination,
-    input_warnings,
-    kafka,
-    peek,
-    progress,
-    required_fields,
-    resuming,
-)
+from beam_csm.cli.select import destination, kafka, peek, progress, resuming
+from beam_csm.cli.select.first_look import FirstLook
 from beam_csm.cli.select.summary import Summary
 from beam_csm.cli.select.tally import TallyFile
 from beam_csm.engine.options import Options
@@ -70,13 +63,15 @@ class Job:
         self._oracle = oracle_flags.build(args.terms)
         self._decision = engine_options.decide(self._oracle.is_coverage)
         self._handover.check(_window(args), engine_options, self._oracle)
-        for warning in input_warnings.about(args, events):
-            terminal.warn(warning)
 
     def _file_source(self) -> Any:
         args = self._args
         return ReadEvents(
-            *args.inputs, format=args.format, encoding=args.encoding, records=args.records
+            *args.inputs,
+            format=args.format,
+            encoding=args.encoding,
+            records=args.records,
+            column_names=args.column_names,
         )
 
     def _settings(self) -> dict[str, Any]:
@@ -176,20 +171,20 @@ class Job:
 
     def _check_usable(self, replaces: bool) -> None:
         """Fails early if every record would be rejected, above all before output is replaced."""
-        args, oracle, rules, first = self._args, self._oracle, self._rules, self._first_batches
-        fatal = None
-        if not oracle_flags.prepares_events(oracle):
-            fatal = required_fields.why_unmet(args, rules, first, peek.all_batches(self._sources))
-        if not fatal and (reason := required_fields.why_unusable(first, oracle, args, rules)):
+        args, first, fatal = self._args, self._first_batches, None
+        look = FirstLook(args, self._rules, self._oracle)
+        reason = look.why_unusable(first, reads_all=True)
+        if not oracle_flags.prepares_events(self._oracle):
+            fatal = look.why_lacking(peek.all_batches(self._sources))
+        if reason and not fatal:
             if replaces:
-                fatal = required_fields.why_unusable(
-                    peek.all_batches(self._sources), oracle, args, rules
-                )
+                fatal = look.why_unusable(peek.all_batches(self._sources))
             elif self._shows_progress and first:
                 terminal.warn(f"the first records will all be rejected: {reason}")
         if fatal:
             outcome = f"{args.output} is left as it was" if replaces else "nothing was written"
             raise terminal.RunError(f"no record can be used, so {outcome}: {fatal}")
+        look.conclude()
 
     def _run_and_summarize(self, pipeline: Any) -> Summary:
         args, tally_file = self._args, self._tally_file

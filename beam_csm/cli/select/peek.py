@@ -12,8 +12,8 @@ from beam_csm.events.batch import EventBatch
 from beam_csm.events.extraction import fields
 from beam_csm.io import inputs
 from beam_csm.io.formats.base import Source
+from beam_csm.options import CONDITIONS
 
-CONDITIONS = ("delete_when", "pin_when")
 # Later files are opened by the workers alone, since each look at a remote file takes a while.
 _FILES_OPENED = 20
 _EVENTS_SEEN = 1000
@@ -48,11 +48,6 @@ def open_the_rest(sources: list[Source]) -> None:
         next(all_batches([source]), None)
 
 
-def is_something(value: Any) -> bool:
-    """Whether a value shows that its field exists. Even a misspelt path finds null in a null."""
-    return any(entry is not None for entry in (value if isinstance(value, list) else [value]))
-
-
 def values(events: list[Any], field: str) -> list[Any]:
     """The values of a field that are not null."""
     return [v for v in fields.read_matches(events, field, {}, required=False) if v is not None]
@@ -80,13 +75,13 @@ def fit_fields(args: argparse.Namespace, events: list[Any]) -> None:
     for term in args.terms:
         term.fields = list(map(as_spelt, term.fields))
     args.keep = list(dict.fromkeys(map(as_spelt, args.keep)))
-    for flag in ("id", "key", "time", "relevance", "age_from"):
-        if field := getattr(args, flag, None):
-            setattr(args, flag, as_spelt(field))
-    for flag in CONDITIONS:
-        if condition := getattr(args, flag, None):
-            field, equals, value = condition.partition("=")
-            setattr(args, flag, as_spelt(field) + equals + value)
+    for flag in ("id", "key", "time", "relevance", "age_from", *CONDITIONS):
+        if given := getattr(args, flag, None):
+            respelt = []
+            for text in [given] if isinstance(given, str) else given:
+                field = text.partition("=")[0] if flag in CONDITIONS else text
+                respelt.append(as_spelt(field) + text.removeprefix(field))
+            setattr(args, flag, respelt[0] if isinstance(given, str) else respelt)
     if hasattr(args, "caps"):
         args.caps = [(as_spelt(field), most) for field, most in args.caps]
     if args.id is None and values(events, field := as_spelt("id")):

@@ -17,6 +17,7 @@ from beam_csm.engine.storage.fingerprint import check_fingerprint
 from beam_csm.errors import OptionError, StateError
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.columns import Column
+from beam_csm.events.extraction.identifiers import as_field
 from beam_csm.io import files, state
 from beam_csm.io.formats import detect, text
 from beam_csm.io.formats.base import Source
@@ -122,7 +123,8 @@ class Handover:
         if not self.resumes:
             return
         args, windowing = self._args, Windowing(window or GlobalWindows())
-        layout = layout_of(Settings(args.key), Labels(args.id, args.time, None), windowing)
+        settings = Settings(as_field("key", args.key))
+        layout = layout_of(settings, Labels(args.id, args.time, None), windowing)
         with self._refusing():
             check_fingerprint(dict(self._manifest.layout), layout)
             if saved := self._example:

@@ -6,12 +6,17 @@ They change no result. Each is logged once by the oracle or the selection that m
 import logging
 import re
 import reprlib
+import unicodedata
 from collections.abc import Container, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
+
+import numpy as np
 
 from beam_csm.events.extraction.fields import Field, field_name
 from beam_csm.events.values import printed_lists
 from beam_csm.events.values.paths import Matches
+from beam_csm.events.values.placeholders import PLACEHOLDER, is_placeholder
 
 LOGGER = logging.getLogger(__name__)
 
@@ -20,18 +25,45 @@ _THEN_ONE_IN = 256
 _MOST_PARTS_REMEMBERED = 1024
 _LONGEST_REMEMBERED = 100
 _NULL_MARKERS = {"NULL", "null", "\\N", "<NA>", "#N/A", "N/A", "NaN", "nan"}
+_ABOUT_FLAGS = (
+    "takes fields of 0 and 1, and a 0 counts as an item just as a 1 does; if they say which items "
+    "an event has, use feature-based, or list the items"
+)
 _LIKELY_SEPARATOR = re.compile(
     r"[^\s|] *(\|) *[^\s|]|\w([;\t\n、，；]) ?\w|\w(,)[^\W\d]|^#\w+( )#\w"
 )
 _NUMBERS_BY_COMMAS = re.compile(r"(?![0-9]{1,3}(,[0-9]{3})+$)[0-9]+(,[0-9]+){2,}")
 # This finds quoted words in brackets, with anything around them, and Scala's collections.
 _PRINTED_LIST = re.compile(r"""[\[{]\s*\\?['"]|^(?:List|Vector|Set|Seq)\(""")
+# A spreadsheet prints a long number as 1.23457E+18, and pandas a column with a gap as 17.0.
+_PRINTED_FLOAT = re.compile(r"-?[0-9]\.[0-9]+[eE]\+?[0-9]{2}|-?[0-9]+\.0")
 
 
 def warn(field: Field, topic: str, message: str) -> None:
-    """Logs a warning. By `topic` a handler can drop the repeats that several workers make."""
     name = field_name(field)
-    LOGGER.warning("field %r %s", name, message, extra={"topic": (name, topic)})
+    log(f"field {name!r} {message}", name, topic)
+
+
+def log(message: str, *topic: str) -> None:
+    """Logs a warning, with the topic by which `each_once` knows its repeats."""
+    LOGGER.warning("%s", message, extra={"topic": topic})
+
+
+@contextmanager
+def each_once(*left_out: tuple[str, ...]) -> Iterator[None]:
+    """Drops the repeats that the workers of this process give, and the topics in `left_out`."""
+    topics = set(left_out)
+
+    def is_new(record: logging.LogRecord) -> bool:
+        was_said = (topic := vars(record)["topic"]) in topics
+        topics.add(topic)
+        return not was_said
+
+    LOGGER.addFilter(is_new)
+    try:
+        yield
+    finally:
+        LOGGER.removeFilter(is_new)
 
 
 class FieldWarnings:
@@ -41,6 +73,7 @@ class FieldWarnings:
         self._field, self._seen = field, 0
         self._warned_about: set[str] = set()
         self._places: dict[str, tuple[int, str]] = {}
+        self._spellings: dict[str, str] = {}
         self._names: tuple[str, ...] | None = None
 
     def _sample(self, values: list[Any]) -> list[Any]:
@@ -57,6 +90,7 @@ class FieldWarnings:
     def about_items(self, values: list[Any], known: Container[str], *, may_be_lists: bool) -> None:
         """Warns of texts that look like a null or a list, unless they are in `known`."""
         for value in _flattened(self._sample(values)):
+            self._about_shape(value)
             if type(value) is list and len(value) > 1 and not _may_hold_a_null_marker(value):
                 continue
             for item in value if isinstance(value, list) else [value]:
@@ -70,6 +104,39 @@ class FieldWarnings:
                 self._about_separator(value)
             elif may_be_lists and isinstance(value, list) and len(value) == 1:
                 self._about_brackets(value[0])
+
+    def _about_shape(self, value: Any) -> None:
+        if is_placeholder(value):
+            self._warn("placeholder", f"has Debezium's {PLACEHOLDER}, for a column it did not send")
+        elif type(value) is list and value and type(value[0]) is list:
+            self._warn("nested", "has nested lists, all of whose entries count as items")
+        elif type(value) is list and len(value) > 3 and all(map(_is_bit, value)):
+            self._warn("flags", _ABOUT_FLAGS)
+
+    def about_spelling(self, values: list[Any]) -> None:
+        """Warns of two of the first texts that differ only in case, spaces or a final dot."""
+        if self._seen >= _FIRST_VALUES_CHECKED or len(self._spellings) >= _MOST_PARTS_REMEMBERED:
+            return
+        for text in dict.fromkeys(v for v in values[:_MOST_PARTS_REMEMBERED] if type(v) is str):
+            label = unicodedata.normalize("NFC", text)
+            loose = unicodedata.normalize("NFKC", label).casefold().strip().removesuffix(".")
+            if len(label) > _LONGEST_REMEMBERED:
+                continue
+            if (other := self._spellings.setdefault(loose, label)) != label:
+                self._warn("case", f"has both {other!r} and {label!r}, which count as different")
+
+    def about_ids(self, values: list[Any]) -> None:
+        """Warns of an id that has been through a float, which holds only about 16 digits."""
+        may_be_floats = set(map(type, values)) - {str, int}
+        for value in values if may_be_floats else self._sample(values)[:_MOST_PARTS_REMEMBERED]:
+            if _has_been_a_float(value):
+                self._warn(
+                    "float",
+                    f"has the id {value}, which has been through a floating-point number and may "
+                    "have lost digits, so different events may share an id and updates may miss; "
+                    "export the ids as integers or as text",
+                )
+                return
 
     def _about_brackets(self, item: Any) -> None:
         if isinstance(item, str) and _PRINTED_LIST.search(item):
@@ -114,11 +181,7 @@ class FieldWarnings:
         if len(columns) > 2 and self._seen < _FIRST_VALUES_CHECKED:
             values = [value for column in columns for value in column if value is not None]
             if all(isinstance(v, int | float) for v in values) and set(values) == {0, 1}:
-                self._warn(
-                    "flags",
-                    "takes fields of 0 and 1, and a 0 counts as an item just as a 1 does; if they "
-                    "say which items an event has, use feature-based, or list the items",
-                )
+                self._warn("flags", _ABOUT_FLAGS)
 
     def about_matches(self, values: list[Any]) -> None:
         """A vector's entries line up by position, so every event must have the same fields."""
@@ -130,6 +193,16 @@ class FieldWarnings:
                     f"takes {min(odd)!r} in some events and not in others, so their vectors do "
                     "not line up",
                 )
+
+
+def _is_bit(value: Any) -> bool:
+    return isinstance(value, int | float) and value in (0, 1)
+
+
+def _has_been_a_float(value: Any) -> bool:
+    if isinstance(value, float | np.floating):
+        return bool(abs(np.spacing(value)) > 1)  # From here on, not every integer can be held.
+    return isinstance(value, str) and "." in value and bool(_PRINTED_FLOAT.fullmatch(value))
 
 
 def _may_hold_a_null_marker(items: list[Any]) -> bool:

@@ -36,6 +36,21 @@ class BadValueError(ValueError):
     """A field's value cannot be used. The message completes "field 'name' ..."."""
 
 
+class Compound:
+    """An id or a key that is made of several fields. Its value is the tuple of theirs."""
+
+    def __init__(self, parts: Sequence[Field]) -> None:
+        self.parts, self.__name__ = parts, str(list(map(field_name, parts)))
+
+    def __call__(self, event: Any) -> Any:
+        return read([event], self, {})[0]
+
+
+def listed(given: Field | Sequence[Field] | None) -> list[Field]:
+    """The fields of an option that may have none, one or several."""
+    return [given] if isinstance(given, str) or callable(given) else list(given or ())
+
+
 def field_name(field: Field) -> str:
     return field if isinstance(field, str) else getattr(field, "__name__", type(field).__name__)
 
@@ -55,6 +70,9 @@ def read(
         except KeyError:
             if not required and "." not in field:
                 return [event.get(field) for event in events]
+    elif isinstance(field, Compound):
+        columns = [read(events, part, problems, required=required) for part in field.parts]
+        return list(zip(*columns, strict=True))
     return _read_each(events, field, paths.lookup, problems, required)
 
 
@@ -187,14 +205,16 @@ def as_non_negative(value: Any) -> float:
     return number
 
 
-def texts(values: list[Any], field: Field, problems: Problems) -> list[str]:
-    """Applies `as_text` to each value, quickly if all are ASCII or all are integers."""
+def texts(
+    values: list[Any], field: Field, problems: Problems, convert: Callable[[Any], str] = as_text
+) -> list[str]:
+    """Writes each value as text, quickly if all are ASCII or all are integers."""
     if countOf(map(type, values), str) == len(values) and "".join(values).isascii():
         return values
     if countOf(map(type, values), int) == len(values):
         with suppress(ValueError):  # Python refuses to print thousands of digits.
             return list(map(str, values))
-    return convert_each(values, as_text, "", field, problems)
+    return convert_each(values, convert, "", field, problems)
 
 
 def read_texts(events: Sequence[Any], field: Field, problems: Problems) -> list[str]:

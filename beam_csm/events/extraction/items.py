@@ -119,8 +119,16 @@ def _as_items(texts: ItemTexts, value: Any) -> list[str]:
         value = texts.items(value)
     elif isinstance(value, dict) and not value:  # PostgreSQL's empty array was read as JSON.
         return []
-    items = value if isinstance(value, COLLECTIONS) else [value]
-    return [as_text(item) for item in items if item is not None]
+    return [as_text(item) for item in leaves(value) if item is not None]
+
+
+def leaves(value: Any) -> list[Any]:
+    """The entries of a list, and of the lists inside it. Any other value is its own only entry."""
+    if not isinstance(value, COLLECTIONS):
+        return [value]
+    if any(isinstance(entry, COLLECTIONS) for entry in value):
+        return [leaf for entry in value for leaf in leaves(entry)]
+    return list(value)
 
 
 def item_sets(parts: Sequence[tuple[Integers, Hashes]]) -> Column:

@@ -34,7 +34,7 @@ _DATE_LAYOUTS = [
     )
 ]
 _MOST_VALUES_CHECKED = 256
-_MARCH_1973_MICROS = 10**14  # A number of up to 8 digits, read as seconds, gives an earlier time.
+MARCH_1973_MICROS = 10**14  # A number of up to 8 digits, read as seconds, gives an earlier time.
 
 
 class TimeField:
@@ -54,10 +54,10 @@ class TimeField:
         return times
 
     def _check(self, events: Sequence[Any], times: Integers) -> None:
-        if not self._is_first and len(times) == 1 and times.item() >= _MARCH_1973_MICROS:
+        if not self._is_first and len(times) == 1 and times.item() >= MARCH_1973_MICROS:
             return  # This spares `Selector.add` the work on arrays below.
         has_time = times != NO_TIME
-        is_early = has_time & (np.abs(times) < _MARCH_1973_MICROS)
+        is_early = has_time & (np.abs(times) < MARCH_1973_MICROS)
         if is_early.any():
             self._is_settled = self._warn_if_dates(events, is_early.nonzero()[0])
         elif self._is_first and has_time.any():

@@ -33,7 +33,9 @@ def as_vector(value: Any) -> list[float]:
         try:
             numbers.append(fields.as_number(entry))
         except BadValueError as error:
-            raise BadValueError(f"at index {index} {error}") from None
+            is_nested = isinstance(entry, list | tuple | np.ndarray)
+            advice = f"; the list is nested, and a path that ends in .{index} takes that entry"
+            raise BadValueError(f"at index {index} {error}{advice * is_nested}") from None
     return numbers
 
 

@@ -18,9 +18,21 @@ def _is_sparse(value: Any) -> bool:
     return is_instance(value, "scipy.sparse", "spmatrix", "sparray")
 
 
+def read_arrow_stream(data: Any) -> Any:
+    """Reads what offers only Arrow's C stream into an Arrow table, and leaves other data alone."""
+    has_own_adapter = (
+        is_instance(data, "pandas", "DataFrame", "Series")
+        or is_instance(data, "polars", "DataFrame", "Series")
+        or is_instance(data, "pyarrow", "Table", "RecordBatch", "ChunkedArray")
+    )
+    if has_own_adapter or not hasattr(type(data), "__arrow_c_stream__"):
+        return data
+    return arrow_module().read_stream(data)
+
+
 def as_table(data: Any) -> Table | None:
     """Returns None for anything that is not a table, such as a list of events."""
-    if isinstance(data, Table):
+    if isinstance(data := read_arrow_stream(data), Table):
         return data
     if is_instance(data, "pandas", "DataFrame"):
         return PandasFrame(data)
@@ -39,7 +51,7 @@ def as_table(data: Any) -> Table | None:
 
 def batches(events: Iterable[Any]) -> Iterator[Sequence[Any]]:
     """Cuts a table into smaller tables, and any other events into lists."""
-    if (table := as_table(events)) is not None:
+    if (table := as_table(events := read_arrow_stream(events))) is not None:
         for start in range(0, len(table), table.batch_size):
             yield table[start : start + table.batch_size]
         return

@@ -62,6 +62,14 @@ def _in_microseconds(kind: Any) -> Any:
     return pa.large_list(_in_microseconds(kind.value_type)) if isinstance(kind, _LISTS) else kind
 
 
+def read_stream(source: Any) -> Any:
+    """Returns a table, or a single column if the stream's values have no fields."""
+    values = pa.chunked_array(source)
+    if not pa.types.is_struct(values.type):
+        return values
+    return pa.Table.from_arrays(values.flatten(), [field.name for field in values.type])
+
+
 def take(table: Any, rows: Integers) -> Any:
     """Arrow has no `take` for some types, such as the string views of polars and DuckDB."""
     try:

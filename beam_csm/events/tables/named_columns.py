@@ -51,14 +51,14 @@ class NamedColumns(Table):
         return self._array_at(self._places[name])
 
     def _rows(self, columns: dict[str, Any]) -> list[Any]:
-        values = {name: _as_list(array) for name, array in columns.items()}
+        values = {name: as_list(array) for name, array in columns.items()}
         return rows_of(values) if values else [{} for _ in range(len(self))]
 
     def rows(self) -> list[Any]:
         return self._rows({name: self._array_at(place) for name, place in self._places.items()})
 
     def column(self, field: str) -> list[Any] | None:
-        values = _as_list(self._array_named(field)) if field in self._places else None
+        values = as_list(self._array_named(field)) if field in self._places else None
         return None if isinstance(values, PartlyReadColumn) else values
 
     def matching(self, field: object) -> list[str]:
@@ -106,7 +106,7 @@ class NamedColumns(Table):
         return None
 
 
-def _as_list(array: Any) -> list[Any]:
+def as_list(array: Any) -> list[Any]:
     if isinstance(array, np.ndarray):
         if array.dtype.kind in "mM":  # As nanoseconds, they would become integers.
             array = array.astype(f"{array.dtype.kind}8[us]")

@@ -151,6 +151,8 @@ def _first_entry(value: Any) -> Any:
 
 def why_missing(event: Any, path: str) -> str:
     """Names the step of the path that fails, and what is there."""
+    if event is None:
+        return f"the record is null, like the tombstone after a delete, so it has no {path!r}"
     if fields_of(event) is None:
         kind = type(event).__name__
         return f"missing field {path!r}: the event is of type {kind}, with no fields"

@@ -33,6 +33,7 @@ class Source:
         format: None until it is detected.
         encoding: of a text file with no byte-order mark; None for UTF-8.
         records: the path, in each JSON object, of a list of the events.
+        column_names: for a CSV or TSV file that has no header.
         partition: the fields that its folders give to each event, with their values as text.
     """
 
@@ -44,6 +45,7 @@ class Source:
     encoding: str | None = None
     records: str | None = None
     partition: tuple[tuple[str, str], ...] = ()
+    column_names: tuple[str, ...] | None = None
 
     def batch(
         self,

@@ -10,18 +10,27 @@ from beam_csm.io.formats.base import Source
 from beam_csm.io.formats.json import lines as json_lines
 from beam_csm.limits import MAX_RECORD_BYTES
 
-FORMATS = ("jsonl", "json", "csv", "tsv", "avro", "parquet")
+FORMATS = ("jsonl", "json", "csv", "tsv", "avro", "parquet", "arrow", "npy")
 
 _EXTENSIONS = {f".{name}": name for name in FORMATS} | {
+    ".arrows": "arrow",
+    ".feather": "arrow",
+    ".ipc": "arrow",
     ".ndjson": "jsonl",
     ".pq": "parquet",
     ".tab": "tsv",
 }
-_MAGIC = {b"Obj\x01": "avro", b"PAR1": "parquet"}
+_MAGIC = {
+    b"Obj\x01": "avro",
+    b"PAR1": "parquet",
+    b"ARROW1": "arrow",
+    b"\xff\xff\xff\xff": "arrow",  # It starts each message of a stream.
+    b"\x93NUMPY": "npy",
+}
 _CANNOT_READ = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"ARROW1": "an Arrow file; save it as Parquet",
+    b"FEA1": "a Feather file of version 1; save it as version 2, or as Parquet",
     b"version https://git-lfs": "a Git LFS pointer; fetch its content with `git lfs pull`",
 }
 _FIRST_JSON_LINE = re.compile(r"^[ \t]*[\[{].*", re.MULTILINE)
@@ -66,8 +75,9 @@ def _has_no_line_ends(source: Source) -> bool:
 def recognise(source: Source) -> str | None:
     """The file's format, or None if neither its name nor its content is known."""
     head = text.read_head(source)
-    if head[:4] in _MAGIC:
-        return _MAGIC[head[:4]]
+    for magic, format in _MAGIC.items():
+        if head.startswith(magic):
+            return format
     named = source.format or format_by_name(source.name)
     start = text.decode_head(head, source)
     if not start.strip() and len(head) < text.HEAD_BYTES:
@@ -75,8 +85,8 @@ def recognise(source: Source) -> str | None:
     for magic, advice in _CANNOT_READ.items():
         if head.startswith(magic):
             raise ReadError(f"{source.name} is {advice}")
-    if named in ("avro", "parquet"):
-        raise ReadError(f"{source.name} is not {named.title()}: it starts with {head[:20]!r}")
+    if named in _MAGIC.values():
+        raise ReadError(f"{source.name} is not {str(named).title()}: it starts with {head[:20]!r}")
     if named in ("json", "jsonl") or (named is None and _STARTS_LIKE_JSON.match(start)):
         if source.records or ("\n" not in start.lstrip() and _has_no_line_ends(source)):
             return "json"
@@ -93,4 +103,6 @@ def detect(source: Source) -> str:
         )
     if source.records and format not in ("json", "jsonl"):
         raise ReadError(f"--records applies to JSON, and {source.name} is {format}")
+    if source.column_names and format not in ("csv", "tsv") and text.read_head(source).strip():
+        raise ReadError(f"--column-names applies to CSV and TSV, and {source.name} is {format}")
     return format

@@ -20,8 +20,9 @@ from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features, Integers
 from beam_csm.events.extraction import fields
-from beam_csm.events.extraction.fields import Problems
+from beam_csm.events.extraction.fields import Field, Problems
 from beam_csm.events.extraction.times import NO_TIME
+from beam_csm.events.input_warnings import ENOUGH_EVENTS
 from beam_csm.events.intake import Admitted, Intake
 from beam_csm.objectives.base import as_rows
 from beam_csm.oracles.batching import FeatureBatch
@@ -60,9 +61,15 @@ class PackFn(beam.DoFn):
     All events of a parcel have the same windows, so `WindowInto` can follow.
     """
 
-    def __init__(self, labels: Labels, settings: Settings, no_features: Features = ()) -> None:
+    def __init__(
+        self,
+        labels: Labels,
+        settings: Settings,
+        no_features: Features = (),
+        oracle_fields: Sequence[Field] = (),
+    ) -> None:
         """`no_features` are the oracle's columns for zero events, to make a delete's from."""
-        self._intake = Intake(labels, settings.rules, settings.key)
+        self._intake = Intake(labels, settings.rules, settings.key, oracle_fields)
         self._settings, self._no_features = settings, no_features
         self._warned = False
 
@@ -96,7 +103,12 @@ class PackFn(beam.DoFn):
         if self._held_bytes >= MOST_HELD_BYTES:
             yield from self.finish_bundle()
 
+    def teardown(self) -> None:
+        self._intake.warnings.conclude(1 if self._settings.bounded else ENOUGH_EVENTS)
+
     def finish_bundle(self) -> Iterator[Any]:
+        if not self._settings.bounded:
+            self._intake.warnings.conclude(ENOUGH_EVENTS)
         all_held = self._held
         self.start_bundle()
         for window, held in all_held.items():

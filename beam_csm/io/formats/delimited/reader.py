@@ -1,10 +1,11 @@
-"""CSV and TSV with a header row.
+"""CSV and TSV.
 
 The standard library parses them, not pyarrow, which guesses a type for each column (so the id 007
 becomes 7) and cannot give a bad row's line once a cell has held a line break.
 """
 
 import csv
+import logging
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -23,6 +24,7 @@ from beam_csm.limits import MAX_RECORD_BYTES
 _HEAD_CHARACTERS = 2**20  # The layout and the style of quoting are judged from this much text.
 _NUMBER = re.compile(r"-?[0-9]{1,100}+((?:\.[0-9]++)?(?:e[-+][0-9]++)?)")
 _BOOLEANS = {"true": True, "false": False}
+_LOGGER = logging.getLogger(__name__)
 
 
 def _python_list(cell: str) -> Any:
@@ -55,9 +57,12 @@ def _boolean(cell: str) -> Any:
 class _Rows:
     """Parses rows. After a quote that never closes, it starts again on the next line."""
 
-    def __init__(self, stream: IO[str], separator: str, backslashes: bool | None) -> None:
+    def __init__(
+        self, stream: IO[str], name: str, layout: Layout, backslashes: bool | None
+    ) -> None:
         """`backslashes` is whether they escape quotes, or None until one stands before a quote."""
-        self._stream, self._separator, self._backslashes = stream, separator, backslashes
+        self._stream, self._separator, self._backslashes = stream, layout.separator, backslashes
+        self._name, self._width, self._has_warned = name, len(layout.names), False
         self._lookahead: deque[str] = deque()
         self._row_lines: list[str] = []
         self._row_size = 0
@@ -96,13 +101,40 @@ class _Rows:
                 for cells in csv.reader(
                     self._lines(), delimiter=self._separator, skipinitialspace=True, strict=True
                 ):
+                    is_usual = len(cells) == self._width and len(self._row_lines) == 1
+                    if not is_usual and self._has_stray_quote():
+                        break
                     yield *self._finish_row(), cells
-                return
+                else:
+                    return
             except csv.Error:
-                self._lookahead.extendleft(reversed(self._row_lines[1:]))
-                del self._row_lines[1:]
-                line, raw = self._finish_row()
-                yield line, raw, self._without_quoting(raw)
+                pass
+            self._lookahead.extendleft(reversed(self._row_lines[1:]))
+            del self._row_lines[1:]
+            line, raw = self._finish_row()
+            yield line, raw, self._without_quoting(raw)
+
+    def _has_stray_quote(self) -> bool:
+        """Whether the current row is really plain TSV, with a quote that is just a character.
+
+        That shows in lines that are whole rows as they stand. In CSV they only get a warning,
+        since a quoted text may well have a comma in each of its lines.
+        """
+        lines, is_tsv = [line for line in self._row_lines if line.strip()], self._separator == "\t"
+        whole = [line.count(self._separator) == self._width - 1 for line in lines]
+        if not (lines and '"' in lines[0] and whole[0] and whole[-1]):
+            return False
+        is_stray = is_tsv and all(whole) and self._width > 1
+        is_doubtful = is_tsv or (all(whole) and self._width > 1 and self._width + len(lines) > 4)
+        if len(lines) > 1 and is_doubtful and not self._has_warned:
+            self._has_warned = True
+            _LOGGER.warning(
+                "%s, line %d: a quote opens a cell that ends on line %d, though these lines look "
+                "like rows of their own; they are read as %s",
+                *(self._name, self.line, self.line + len(self._row_lines) - 1),
+                "such" if is_stray else "one row, so remove the quote if it is a stray one",
+            )
+        return is_stray
 
     def _without_quoting(self, raw: str) -> list[str] | Unreadable:
         if self._separator == "\t":  # Plain TSV has no quoting: a quote is just a character.
@@ -125,7 +157,8 @@ class _Table:
     def _event(self, raw: str, cells: list[str]) -> Any:
         width = len(self._names)
         if len(cells) < self._least_width or "".join(cells[width:]).strip():
-            return Unreadable(raw, f"the header has {width} cells and this row has {len(cells)}")
+            expected = "the header has" if self._header_line else "the table's rows have"
+            return Unreadable(raw, f"{expected} {width} cells and this row has {len(cells)}")
         return {name: convert(cells[index].strip()) for index, name, convert in self._columns}
 
     def _partly_read(self, raw: str, cells: list[str], rejection: Unreadable) -> Any:
@@ -175,9 +208,11 @@ def read(split: Split) -> Iterator[EventBatch]:
     backslashes = quotes.are_escaped(head) if quotes.ESCAPED in head else None
     if backslashes:
         head = quotes.doubled(head)
-    layout = detect_layout(head, source.name, "\t" if source.format == "tsv" else ",")
+    layout = detect_layout(
+        head, source.name, "\t" if source.format == "tsv" else ",", source.column_names
+    )
     with text.open_text(source) as (stream, content):
-        rows = _Rows(stream, layout.separator if layout else ",", backslashes)
+        rows = _Rows(stream, source.name, layout or Layout(",", 0, [], set()), backslashes)
         if layout:
             yield from base.in_batches(source, _Table(layout).entries(rows))
         else:

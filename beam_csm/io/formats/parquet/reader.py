@@ -3,24 +3,19 @@
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import Any, BinaryIO
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_csm.events.batch import EventBatch
-from beam_csm.events.tables import arrow
-from beam_csm.events.values.unreadable import PartlyReadColumn, UnreadableValue, rows_of
+from beam_csm.events.values.unreadable import UnreadableValue
 from beam_csm.io.errors import ReadError
 from beam_csm.io.formats import base
+from beam_csm.io.formats.arrow_rows import ERRORS, check_memory, events_of, is_damage
 from beam_csm.io.formats.base import Entry, Source, Split, Unreadable
 from beam_csm.io.formats.compression import open_content
 from beam_csm.io.formats.parquet import plan as parquet_plan
-from beam_csm.limits import MAX_RECORD_BYTES
-
-_ERRORS = (pa.ArrowException, OSError)
 
 
 @contextmanager
@@ -31,16 +26,9 @@ def _open(source: Source) -> Iterator[tuple[BinaryIO, Any]]:
         try:
             file = pq.ParquetFile(content.stream)
         except (pa.ArrowException, OSError, ValueError) as error:
-            _check_memory(error)
+            check_memory(error)
             raise ReadError(f"{source.name}: its Parquet footer cannot be read: {error}") from None
         yield content.stream, file
-
-
-def _check_memory(error: Exception) -> None:
-    """Raises `MemoryError` if that is the cause, which pyarrow can report as any of its errors."""
-    signs = ("out of memory", "bad_alloc", "allocation error")
-    if isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs):
-        raise MemoryError(str(error)) from error
 
 
 def split(source: Source) -> Iterator[Split]:
@@ -49,48 +37,6 @@ def split(source: Source) -> Iterator[Split]:
         for group in range(file.num_row_groups):
             yield Split(source, group, group + 1, position)
             position += file.metadata.row_group(group).num_rows
-
-
-def _batch_boundaries(sizes: Any) -> list[int]:
-    """Where batches start and end, given each row's decoded size in bytes.
-
-    A row over the limit gets a batch of its own.
-    """
-    filled = np.cumsum(sizes) // base.BATCH_BYTES
-    starts = (np.diff(filled) > 0) | (sizes[:-1] > MAX_RECORD_BYTES)
-    return [0, *(np.flatnonzero(starts) + 1).tolist(), len(sizes)]
-
-
-def _events(rows: Any, refused: dict[str, UnreadableValue]) -> Iterator[list[Any]]:
-    """Arrow's rows as events, in batches of a bounded size. `refused` fills the unread columns."""
-    names, columns = rows.schema.names, rows.columns
-    sizes = np.array(list(map(arrow.decoded_sizes, columns))).reshape(len(columns), len(rows))
-    # Dictionary columns are converted whole, so that all batches share one copy of each entry.
-    shared = {
-        place: arrow.python_values(column)
-        for place, column in enumerate(columns)
-        if pa.types.is_dictionary(column.type)
-    }
-    for start, stop in pairwise(_batch_boundaries(sizes.sum(axis=0))):
-        too_large = base.over_the_limit(sizes[:, start].tolist())
-        values: dict[str, list[Any]] = {}
-        for place, name in enumerate(names):
-            if place in too_large:
-                values[name] = PartlyReadColumn([base.TOO_LARGE_VALUE])
-            elif place in shared:
-                values[name] = type(shared[place])(shared[place][start:stop])
-            else:
-                values[name] = arrow.python_values(columns[place][start:stop])
-        for name, value in refused.items():
-            values[name] = PartlyReadColumn([value] * (stop - start))
-        yield rows_of(values)
-
-
-def _is_damage(error: Exception) -> bool:
-    """Whether the file is at fault, and not the storage or the memory."""
-    _check_memory(error)
-    # pyarrow reports a damaged page as a bare OSError. Any other is worth a retry.
-    return not isinstance(error, OSError) or (type(error) is OSError and not error.errno)
 
 
 class _RowGroup:
@@ -121,7 +67,7 @@ class _RowGroup:
         done = self._position - self._first
         for rows in self._arrow_batches(self._readable_columns() if self._refused else None):
             if len(rows) > done:
-                yield from _events(rows.slice(done), self._refused)
+                yield from events_of(rows.slice(done), self._refused)
             done = max(0, done - len(rows))
 
     def _reason(self, error: Exception) -> str:
@@ -133,8 +79,8 @@ class _RowGroup:
         for name in self._readable_columns():
             try:
                 deque(self._arrow_batches([name]), maxlen=0)
-            except _ERRORS as error:
-                if not _is_damage(error):
+            except ERRORS as error:
+                if not is_damage(error):
                     raise
                 self._refused[name] = UnreadableValue(self._reason(error))
         return len(self._refused) > known and bool(self._readable_columns())
@@ -147,8 +93,8 @@ class _RowGroup:
                     yield source.batch(events, range(self._position, self._position + len(events)))
                     self._position += len(events)
                 return
-            except _ERRORS as error:
-                if not _is_damage(error):
+            except ERRORS as error:
+                if not is_damage(error):
                     raise
                 reason = self._reason(error)
             if self._refuse_damaged_columns():
