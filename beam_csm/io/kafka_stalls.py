@@ -20,7 +20,7 @@ from apache_beam.utils.timestamp import Timestamp
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.extraction.times import format_time
 from beam_csm.transforms.metrics import NAMESPACE
-from beam_csm.transforms.streaming.stalls import PATIENCE_SECONDS
+from beam_csm.transforms.streaming.stalls import PATIENCE_SECONDS, was_held_up
 
 _STALLS = Metrics.counter(NAMESPACE, "stalls")
 _LOGGER = logging.getLogger(__name__)
@@ -93,15 +93,16 @@ class _WatchFn(beam.DoFn):
     def on_overdue(
         self,
         topic: Any = beam.DoFn.KeyParam,
+        due: Any = beam.DoFn.TimestampParam,
         tag: Any = beam.DoFn.DynamicTimerTagParam,
         awaited: Any = beam.DoFn.StateParam(AWAITED),
         overdue: Any = beam.DoFn.TimerParam(OVERDUE),
     ) -> None:
         if (micros := awaited.read()) is None:
             return
-        # The wait has two halves. A restored job finds its pending timer overdue, and the second
-        # half then still gives the watermark time to move.
-        if tag != _AGAIN:
+        # The wait has two halves. A restored job finds its pending timer overdue, and a whole
+        # second half then still gives the watermark time to move.
+        if tag != _AGAIN or was_held_up(due):
             overdue.set(Timestamp.now() + self._patience_seconds / 2, dynamic_timer_tag=_AGAIN)
             return
         _STALLS.inc()

@@ -12,7 +12,7 @@ from beam_csm import Delta, Snapshot, StateError, View
 from beam_csm.io import state
 from beam_csm.transforms.streaming.layout_check import CheckFn
 from tests.living_model import RULES, living_events
-from tests.transforms.driver import CELLS, Cell, Driver
+from tests.transforms.driver import CELLS, Cell, Driver, in_all_conditions
 from tests.transforms.harness import pipeline, run
 
 GOLDEN = Path(__file__).parents[1] / "golden"
@@ -53,6 +53,7 @@ def members(snapshots):
 
 
 @pytest.mark.parametrize("name", KEYS)
+@in_all_conditions
 def test_a_stored_living_shelf_goes_on_to_the_end(name):
     stored = json.loads(CELLS_FILE.read_text())[name]
     driver, view = Driver(options=OPTIONS, key=KEYS[name]), View()

@@ -11,12 +11,11 @@ from beam_csm import StateError, oracles
 from beam_csm.engine.options import Options
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.settings import Settings
-from beam_csm.transforms.state import key_state
 from beam_csm.transforms.state.cache import Cache
-from beam_csm.transforms.streaming import group_log, select_fn, stores
+from beam_csm.transforms.streaming import graph, group_log, select_fn, stores
 from beam_csm.transforms.streaming.layout_check import CheckFn
 from tests.living_model import RULES, living_events
-from tests.transforms.driver import CELLS, Cell, Driver
+from tests.transforms.driver import CELLS, Cell, Conditions, Driver, in_all_conditions
 from tests.transforms.harness import (
     BUNDLED,
     PRISM,
@@ -46,9 +45,8 @@ def of_key(records, key):
 
 
 @pytest.mark.parametrize("ages", [False, True])
-@pytest.mark.parametrize(("seed", "cached"), [(0, True), (1, False), (2, False)])
-def test_a_group_gives_each_key_its_outputs_through_misses_and_compactions(seed, cached, ages):
-    draw = random.Random(seed)
+def test_a_group_gives_each_key_its_outputs_through_misses_and_compactions(conditions, ages):
+    draw = random.Random(str(conditions))
     events = LIVING if ages else EVENTS[::2]
     options = {**RULES, "max_age": 25, "max_candidates": 6} if ages else {"keep_empty": True}
     make = partial(Driver, options=options, snapshot_interval_millis=15_000, snapshot_every=9)
@@ -57,8 +55,6 @@ def test_a_group_gives_each_key_its_outputs_through_misses_and_compactions(seed,
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(group_log, "SLACK_BYTES", 0)
         patch.setattr(group_log, "RECORD_BYTES", 1000)
-        for cache in () if cached else (key_state.STREAMS, stores.LOGS):
-            patch.setattr(cache, "put", lambda token, item: False)
         while waiting:
             count = draw.randint(1, 20)
             group.send(waiting[:count])
@@ -69,6 +65,7 @@ def test_a_group_gives_each_key_its_outputs_through_misses_and_compactions(seed,
         group.settle()
     for key in {each["section"] for each in events}:
         alone = make()
+        alone.conditions = Conditions(strict=conditions.strict)
         alone.send([each for each in events if each["section"] == key])
         alone.settle(stop)
         alone.settle()
@@ -141,6 +138,23 @@ def test_no_record_grows_with_the_group(monkeypatch):
     assert max(sizes) < 7000 < sum(sizes) / 5
 
 
+@pytest.mark.parametrize("on_dataflow", [False, True])
+def test_no_commit_passes_the_limit_of_dataflow(on_dataflow, monkeypatch, caplog):
+    monkeypatch.setattr(group_log, "SLACK_BYTES", 0)
+    monkeypatch.setattr(graph, "DATAFLOW_REWRITTEN_BYTES", limit := 5000)
+    monkeypatch.setattr(Driver, "conditions", Conditions(strict=on_dataflow))
+    driver, commits = Driver(key="user"), []
+    for t in range(150):
+        driver.traffic.clear()
+        driver.send([event(t, user=t % 25)])
+        driver.advance(t + 1)
+        commits.append(driver.traffic["history"])
+    assert (max(commits) <= limit) == ("no longer compacted" in caplog.text) == on_dataflow
+    driver.conditions = Conditions(moving=True)
+    driver.advance()
+    assert [each.seq for each in driver.snapshots] == [6] * 25
+
+
 def test_a_backlog_of_expiries_takes_few_rounds_of_timers():
     driver, rounds = Driver(key="user", options={"max_age": 1000}), 0
     driver.send([event(n, user=n) for n in range(200)])
@@ -151,6 +165,7 @@ def test_a_backlog_of_expiries_takes_few_rounds_of_timers():
     assert rounds < 6
 
 
+@in_all_conditions
 def test_a_group_that_was_rolled_back_repeats_itself():
     driver = with_users(3)
     before = driver.checkpoint()
@@ -162,6 +177,7 @@ def test_a_group_that_was_rolled_back_repeats_itself():
     assert in_order(driver.snapshots)[1].members == ["first1", "kept"]
 
 
+@in_all_conditions
 def test_an_expired_window_leaves_nothing_of_its_group():
     driver = with_users(
         5, window=IntervalWindow(0, 100), lateness_millis=5000, options={"max_age": 500}

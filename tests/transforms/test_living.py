@@ -8,7 +8,7 @@ from apache_beam.transforms.window import FixedWindows, IntervalWindow
 from beam_csm import OptionError, Selector, oracles
 from beam_csm.transforms.streaming.select_fn import SelectFn
 from tests.living_model import RULES, living_events
-from tests.transforms.driver import Driver
+from tests.transforms.driver import Driver, in_all_conditions
 from tests.transforms.harness import (
     BUNDLED,
     IN_PROCESS,
@@ -128,6 +128,7 @@ def test_a_window_ages_to_its_end_unless_a_drain_comes_first():
 
 
 @pytest.mark.parametrize("snapshots", [{"snapshot_every": 4}, {"snapshot_interval_millis": 15_000}])
+@in_all_conditions
 def test_snapshots_count_expiries_and_do_not_depend_on_the_watermarks_pace(snapshots):
     def outputs(pace):
         driver = Driver(options={"max_age": 12}, **snapshots)
@@ -144,20 +145,22 @@ def test_snapshots_count_expiries_and_do_not_depend_on_the_watermarks_pace(snaps
         assert (taken[-1].seq, taken[-1].members) == (deltas[-1].seq, [])
 
 
+@in_all_conditions
 def test_a_key_with_nothing_alive_keeps_one_small_value_and_no_timer_but_the_last():
     driver = Driver(options={"max_age": 100, "upsert": True})
     driver.send([*living_events(200), event(1500, tags=[])])
     driver.settle(1300)
     checkpoint = driver.checkpoint()
-    driver.settle(5000)
+    driver.settle(10**6)
     assert sum(len(data) for cell in driver.state.values() for data in cell) < 700
     assert list(driver.timers) == [""]
     deltas = driver.deltas
     driver.restore(checkpoint)
-    driver.settle(5000)
+    driver.settle(10**6)
     assert driver.deltas == deltas
 
 
+@in_all_conditions
 def test_a_late_version_does_not_undo_a_newer_one():
     driver = Driver(options={"upsert": True, "delete_when": "gone"})
     driver.send([event(5, "a", tags=[1, 2]), {"id": "b", "t": 6, "gone": True}])
@@ -177,6 +180,7 @@ def test_in_arrival_order_a_timestamp_in_the_future_is_rejected():
 @pytest.mark.parametrize(
     "windowed", [{}, {"window": IntervalWindow(0, 100), "lateness_millis": 5000}]
 )
+@in_all_conditions
 def test_a_checkpoint_from_before_every_living_shelf_had_wake_timers_goes_on(key, windowed):
     def outputs(begins_plain):
         driver = Driver(

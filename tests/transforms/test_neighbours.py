@@ -15,7 +15,7 @@ from apache_beam.transforms.window import FixedWindows
 from beam_csm import SelectConsistently
 from beam_csm.oracles.base import Function
 from beam_csm.transforms.keys import processor
-from tests.transforms.driver import Driver
+from tests.transforms.driver import Driver, in_all_conditions
 from tests.transforms.harness import (
     IN_PROCESS,
     PRISM,
@@ -68,6 +68,7 @@ def test_a_streamed_delta_has_its_events_time(options):
 
 
 @pytest.mark.parametrize("order", ["event-time", "arrival"])
+@in_all_conditions
 def test_a_late_event_makes_no_other_delta_late(order):
     driver = Driver(k=9, sorts=order == "event-time", options={"max_age": 1000})
     driver.send([event(100)])
@@ -79,6 +80,7 @@ def test_a_late_event_makes_no_other_delta_late(order):
 
 
 @pytest.mark.parametrize("key", [None, "user"])
+@in_all_conditions
 def test_a_stream_that_outlasts_a_drain_goes_on_in_order_and_ageing(caplog, key):
     driver = Driver(key=key, options={"max_age": 10})
     driver.send([event(1, user="a")])

@@ -10,6 +10,7 @@ from apache_beam.transforms.window import FixedWindows
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_csm.transforms.streaming import stalls
+from tests.transforms.driver import Driver, start_fresh_process
 from tests.transforms.harness import BUNDLED, Script, event, pipeline, random_events, run
 
 EVENTS = random_events(40)
@@ -89,3 +90,53 @@ def test_a_stall_is_expected_downstream_of_its_source_alone():
     stalls.SOURCES.add(quiet)
     assert stalls.may_stall((other, quiet | beam.Map(str)) | beam.Flatten())
     assert not stalls.may_stall(other | beam.Map(repr))
+
+
+def waiting_driver():
+    """Its event has waited for nearly all the patience that there is."""
+    driver = Driver(may_stall=True)
+    driver.send([event(2)])
+    driver.wait(stalls.PATIENCE_SECONDS - 1)
+    return driver
+
+
+def in_a_fresh_process(driver):
+    start_fresh_process()
+
+
+def after_a_restore_in_the_same_process(driver):
+    driver.now += 60
+
+
+def from_an_earlier_release(driver):
+    driver.clock_timers = {"1000": driver.clock_timers.pop("again")}
+
+
+@pytest.mark.parametrize(
+    "goes_on", [in_a_fresh_process, after_a_restore_in_the_same_process, from_an_earlier_release]
+)
+def test_a_wait_that_was_interrupted_is_no_stall_but_a_later_one_is(goes_on):
+    goes_on(driver := waiting_driver())
+    driver.wait(2)
+    driver.send([event(1)])
+    assert not driver.deltas
+    driver.wait(stalls.PATIENCE_SECONDS)
+    assert [each.event_id for each in driver.deltas] == ["e1", "e2"]
+
+
+def test_a_wait_that_was_not_interrupted_is_a_stall():
+    (driver := waiting_driver()).wait(2)
+    assert [each.event_id for each in driver.deltas] == ["e2"]
+
+
+def test_a_job_that_was_rolled_back_sees_its_watermark_move_over_old_ground():
+    ahead, behind = Driver(may_stall=True), Driver(may_stall=True)
+    behind.fn = ahead.fn
+    behind.fire(Timestamp(500), "500000")  # The attempt that failed had come this far.
+    ahead.send([event(400)])
+    for t in range(0, 100, 10):
+        behind.now = ahead.now
+        behind.send([event(t)])
+        behind.advance(t + 2)
+        ahead.wait(10)
+    assert (len(behind.deltas) > 0, ahead.deltas) == (True, [])

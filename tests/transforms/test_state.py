@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from beam_csm import Member, StateError, oracles
 from beam_csm.transforms.state import cache, key_state
 from beam_csm.transforms.streaming import buffer
-from tests.transforms.driver import CELLS, Driver
+from tests.transforms.driver import CELLS, Driver, in_all_conditions
 from tests.transforms.harness import event, expected, random_events
 
 EVENTS = random_events(200)
@@ -36,6 +36,7 @@ def test_no_bundling_or_order_of_timers_changes_the_output(draw, cached):
     assert [each.seq for each in driver.snapshots] == sorted(ends | {20, 40})
 
 
+@in_all_conditions
 def test_the_end_of_a_window_can_fire_twice():
     driver = Driver()
     driver.send(EVENTS)
@@ -47,6 +48,7 @@ def test_the_end_of_a_window_can_fire_twice():
 
 
 @pytest.mark.parametrize("arrange", [sorted, lambda due: sorted(due, reverse=True)])
+@in_all_conditions
 def test_an_expired_window_leaves_no_state_whichever_timer_fires_first(arrange):
     driver = Driver(window=IntervalWindow(0, 100), lateness_millis=5000)
     driver.send(EVENTS)
@@ -57,6 +59,7 @@ def test_an_expired_window_leaves_no_state_whichever_timer_fires_first(arrange):
     assert driver.state == {name: [] for name in CELLS}
 
 
+@in_all_conditions
 def test_members_come_again_after_the_end_only_if_an_event_was_taken():
     driver = Driver(window=IntervalWindow(0, 100), lateness_millis=50_000)
     driver.send([event(1)])

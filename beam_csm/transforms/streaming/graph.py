@@ -5,6 +5,7 @@ format. So are the number and order of the steps, except those that are `unnumbe
 stateful step must have no second consumer, since either of the two might then get that name.
 """
 
+import math
 from contextlib import nullcontext
 from typing import Any
 
@@ -15,9 +16,12 @@ from beam_csm.transforms import outputs, schemas
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.step_ids import unnumbered
 from beam_csm.transforms.streaming import backfill, flink, stalls, window_expiry
-from beam_csm.transforms.streaming.ageing_fn import AgeingFn
+from beam_csm.transforms.streaming.ageing_fn import AgeingFn, PausingFn
 from beam_csm.transforms.streaming.layout_check import CheckLayout
 from beam_csm.transforms.streaming.select_fn import SelectFn
+
+DATAFLOW_REWRITTEN_BYTES = 128 * 2**20
+"""Dataflow commits at most 180 MB for a key at once, which includes its output and its buffer."""
 
 
 def select(
@@ -43,7 +47,8 @@ def select(
             parcels = _joined(parcels, features | CheckLayout(layout, dispatcher), "Grouped")
         derived = features | "Derive" >> beam.FlatMap(_nothing)
         derived |= "Derived" >> beam.WindowInto(GlobalWindows())
-        step = beam.ParDo(_select_fn(dispatcher, stalls.may_stall(features), state is not None))
+        may_stall, on_dataflow = stalls.may_stall(features), _is_on_dataflow(pipeline)
+        step = beam.ParDo(select_fn(dispatcher, may_stall, state is not None, on_dataflow))
         selected = schemas.typed_outputs(parcels, "Select", step, **outputs.TYPES)
     named = dict(zip(outputs.TYPES, selected, strict=True))
     if settings.lateness_millis is not None:
@@ -54,11 +59,24 @@ def select(
     return named | {outputs.DERIVED: derived}, rejected
 
 
-def _select_fn(dispatcher: KeyDispatcher, may_stall: bool, resumes: bool) -> SelectFn:
-    ages = dispatcher.settings.rules.living
+def select_fn(
+    dispatcher: KeyDispatcher, may_stall: bool, resumes: bool, on_dataflow: bool
+) -> SelectFn:
+    """Returns the DoFn that has the timers which the options, the source and the runner need."""
+    plain, impatient = SelectFn, stalls.ImpatientFn
+    if dispatcher.settings.rules.living and on_dataflow:
+        plain, impatient = PausingFn, stalls.ImpatientPausingFn
+    elif dispatcher.settings.rules.living:
+        plain, impatient = AgeingFn, stalls.ImpatientAgeingFn
+    most_rewritten_bytes = DATAFLOW_REWRITTEN_BYTES if on_dataflow else math.inf
     if may_stall and dispatcher.settings.sorts:
-        return (stalls.ImpatientAgeingFn if ages else stalls.ImpatientFn)(dispatcher, resumes)
-    return (AgeingFn if ages else SelectFn)(dispatcher)
+        return impatient(dispatcher, resumes, most_rewritten_bytes)
+    return plain(dispatcher, most_rewritten_bytes)
+
+
+def _is_on_dataflow(pipeline: Any) -> bool:
+    """Goes by name, since importing that runner needs Google's clients."""
+    return any(kind.__name__ == "DataflowRunner" for kind in type(pipeline.runner).__mro__)
 
 
 def _nothing(_: Any) -> list[dict[str, float]]:

@@ -19,6 +19,7 @@ RECORD_BYTES = 2**20
 SLACK_BYTES = 2**16
 
 _ENTRY_BYTES = 600  # Python's own overhead for each key in memory.
+_FRAMING_BYTES = 64  # What a record holds for each key besides its state, the key included.
 
 
 @dataclass(slots=True)
@@ -47,6 +48,11 @@ class Log:
     @property
     def footprint(self) -> int:
         return self._live_bytes + self._head_bytes + _ENTRY_BYTES * len(self._entries)
+
+    @property
+    def rewritten_bytes(self) -> int:
+        """About how much the bag would hold if it were written anew."""
+        return self._live_bytes + _FRAMING_BYTES * len(self._entries)
 
     def every_key(self) -> list[str | None]:
         return list(self._entries)
@@ -108,11 +114,11 @@ class Log:
             self._entries[key].wake_millis = None
         return keys
 
-    def unwritten(self) -> tuple[list[bytes], bool]:
+    def unwritten(self, may_replace: bool) -> tuple[list[bytes], bool]:
         """Returns the records that the bag lacks, and whether they replace all that it has."""
         changes, self._changes = self._changes, []
-        replaces = bool(changes) and self._written_bytes > 2 * self._live_bytes + SLACK_BYTES
-        if replaces:
+        is_stale = self._written_bytes > 2 * self._live_bytes + SLACK_BYTES
+        if replaces := bool(changes) and is_stale and may_replace:
             entries = self._entries.items()
             changes = [
                 (key, each.head, each.wake_millis, each.history, False) for key, each in entries

@@ -2,6 +2,7 @@
 
 # ruff: noqa: B008 (Beam injects state and timers through default arguments)
 
+import math
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
@@ -44,6 +45,7 @@ class Call(NamedTuple):
     now_millis: int
     store: KeyStore
     timer: Any
+    clock_timer: Any = None
 
     def elements(self, batches: Iterable[list[KeyOutput]], now_millis: int) -> Iterator[Any]:
         """Returns an element for each record. One without a time of its own gets `now_millis`."""
@@ -66,8 +68,10 @@ class SelectFn(beam.DoFn):
     BUFFER_3 = BagStateSpec("buffer3", BytesCoder())
     RELEASE = TimerSpec("release", TimeDomain.WATERMARK)
 
-    def __init__(self, dispatcher: KeyDispatcher) -> None:
+    def __init__(self, dispatcher: KeyDispatcher, most_rewritten_bytes: float = math.inf) -> None:
+        """`most_rewritten_bytes` is the largest log of a group that the runner takes at once."""
         self._dispatcher, self._settings = dispatcher, dispatcher.settings
+        self._most_rewritten_bytes = most_rewritten_bytes
 
     def default_label(self) -> str:
         """Subclasses have this label too, since Flink stores it in every timer."""
@@ -109,10 +113,14 @@ class SelectFn(beam.DoFn):
         state = head, history, buffer0, buffer1, buffer2, buffer3
         yield from self._fire(self._call(key, window, timestamp, state, timer), tag or "")
 
-    def _call(self, key: str, window: Any, timestamp: Any, state: Any, timer: Any) -> Call:
-        address, kind = Address.from_text(key), GroupStore if self._settings.groups else KeyStore
-        store = kind(self._dispatcher.owner, address, *state)
-        return Call(address, window, timestamp.micros // 1000, store, timer)
+    def _call(self, key: str, window: Any, timestamp: Any, state: Any, *timers: Any) -> Call:
+        owner, address = self._dispatcher.owner, Address.from_text(key)
+        store = (
+            GroupStore(self._most_rewritten_bytes, owner, address, *state)
+            if self._settings.groups
+            else KeyStore(owner, address, *state)
+        )
+        return Call(address, window, timestamp.micros // 1000, store, *timers)
 
     def _process(self, call: Call, data: bytes) -> Iterator[Any]:
         if not call.store.progress.token:  # This is the first element of its address.
@@ -172,6 +180,7 @@ class SelectFn(beam.DoFn):
         frontier_millis = NEVER if call.now_millis >= end_millis else int(tag)
         # Otherwise it fired twice, or after a later timer, or after the state was cleared.
         if progress.token and frontier_millis > progress.frontier_millis:
+            # A checkpoint without `max_age` may have no other timer for an idle key's snapshot.
             wakes = not self._settings.rules.max_age
             yield from self._advance(call, frontier_millis, wakes_idle_keys=wakes)
             self._finish(call)

@@ -4,24 +4,19 @@ Events that have waited too long in processing time are taken without the waterm
 does not move, so nothing else happens early: no window ends, and an idle key keeps its members.
 """
 
-# ruff: noqa: B008 (Beam injects state and timers through default arguments)
-
+import math
 from collections.abc import Iterator
 from typing import Any
 from weakref import WeakSet
 
-import apache_beam as beam
-from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.userstate import TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
-from beam_csm.transforms import metrics
+from beam_csm.transforms import metrics, windows
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.shuffle import ordering
-from beam_csm.transforms.shuffle.address import Addressed
-from beam_csm.transforms.streaming.ageing_fn import AgeingFn
-from beam_csm.transforms.streaming.select_fn import Call, SelectFn
-from beam_csm.transforms.windows import MIN_TIME
+from beam_csm.transforms.streaming.ageing_fn import AgeingFn, PausingFn
+from beam_csm.transforms.streaming.clocked_fn import ClockedFn
+from beam_csm.transforms.streaming.select_fn import Call
 
 PATIENCE_SECONDS = 30
 """How long events wait for a watermark that stands still."""
@@ -30,9 +25,17 @@ BEHIND_MILLIS = 2000
 SOURCES = WeakSet[Any]()
 """The PCollections whose watermark may stand still."""
 
-# The time of the latest timer that has fired in this process, for each `KeyDispatcher.owner`. One
-# address alone cannot tell a stall from a backlog in which its own events are far ahead.
-_WATERMARK_MILLIS: dict[bytes, int] = {}
+_SECOND_HALF = "again"
+_TIMELY_SECONDS = 5
+# When a watermark timer last fired in this process, or else when the process began to watch, for
+# each `KeyDispatcher.owner`. One address alone cannot tell a stall from a backlog in which its own
+# events are far ahead. No timer or state refers to this, since a key can move to another process.
+_QUIET_SINCE: dict[bytes, Timestamp] = {}
+
+
+def was_held_up(due: Timestamp) -> bool:
+    """Says whether a processing-time timer fires so late that the job was down or busy."""
+    return Timestamp.now() > due + _TIMELY_SECONDS
 
 
 def may_stall(records: Any) -> bool:
@@ -45,89 +48,43 @@ def may_stall(records: Any) -> bool:
     return bool(waiting)
 
 
-class ImpatientFn(SelectFn):
-    """Adds a processing-time timer, which releases events if the watermark has not moved."""
+class ImpatientFn(ClockedFn):
+    """Releases events by a processing-time timer, if the watermark has not moved."""
 
-    RELEASE = TimerSpec("release", TimeDomain.WATERMARK)  # A spec has only one callback.
-    OVERDUE = TimerSpec("overdue", TimeDomain.REAL_TIME)
-
-    def __init__(self, dispatcher: KeyDispatcher, resumes: bool) -> None:
+    def __init__(
+        self, dispatcher: KeyDispatcher, resumes: bool, most_rewritten_bytes: float = math.inf
+    ) -> None:
         """A job that `resumes` never takes events early, as they must wait for the saved state."""
-        super().__init__(dispatcher)
+        super().__init__(dispatcher, most_rewritten_bytes)
         self._resumes, self._half_wait_seconds = resumes, PATIENCE_SECONDS / 2
 
-    def process(
-        self,
-        element: Addressed,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        window: Any = beam.DoFn.WindowParam,
-        head: Any = beam.DoFn.StateParam(SelectFn.HEAD),
-        history: Any = beam.DoFn.StateParam(SelectFn.HISTORY),
-        buffer0: Any = beam.DoFn.StateParam(SelectFn.BUFFER_0),
-        buffer1: Any = beam.DoFn.StateParam(SelectFn.BUFFER_1),
-        buffer2: Any = beam.DoFn.StateParam(SelectFn.BUFFER_2),
-        buffer3: Any = beam.DoFn.StateParam(SelectFn.BUFFER_3),
-        timer: Any = beam.DoFn.TimerParam(RELEASE),
-        overdue: Any = beam.DoFn.TimerParam(OVERDUE),
-    ) -> Iterator[Any]:
-        state = head, history, buffer0, buffer1, buffer2, buffer3
-        call = self._call(element[0], window, timestamp, state, timer)
+    def _process(self, call: Call, data: bytes) -> Iterator[Any]:
         was_empty = call.store.buffer.is_empty
-        yield from self._process(call, element[1])
+        yield from super()._process(call, data)
         if was_empty:
-            self._set_overdue_timer(call, overdue)
+            _QUIET_SINCE.setdefault(self._dispatcher.owner, Timestamp.now())
+            self._set_overdue_timer(call)
 
-    @on_timer(RELEASE)
-    def release(
-        self,
-        key: Any = beam.DoFn.KeyParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        window: Any = beam.DoFn.WindowParam,
-        tag: Any = beam.DoFn.DynamicTimerTagParam,
-        head: Any = beam.DoFn.StateParam(SelectFn.HEAD),
-        history: Any = beam.DoFn.StateParam(SelectFn.HISTORY),
-        buffer0: Any = beam.DoFn.StateParam(SelectFn.BUFFER_0),
-        buffer1: Any = beam.DoFn.StateParam(SelectFn.BUFFER_1),
-        buffer2: Any = beam.DoFn.StateParam(SelectFn.BUFFER_2),
-        buffer3: Any = beam.DoFn.StateParam(SelectFn.BUFFER_3),
-        timer: Any = beam.DoFn.TimerParam(RELEASE),
-        overdue: Any = beam.DoFn.TimerParam(OVERDUE),
-    ) -> Iterator[Any]:
-        state = head, history, buffer0, buffer1, buffer2, buffer3
-        call, owner = self._call(key, window, timestamp, state, timer), self._dispatcher.owner
-        _WATERMARK_MILLIS[owner] = max(call.now_millis, _WATERMARK_MILLIS.get(owner, MIN_TIME))
-        yield from self._fire(call, tag or "")
-        self._set_overdue_timer(call, overdue)
+    def _fire(self, call: Call, tag: str) -> Iterator[Any]:
+        _QUIET_SINCE[self._dispatcher.owner] = Timestamp.now()
+        yield from super()._fire(call, tag)
+        self._set_overdue_timer(call)
 
-    @on_timer(OVERDUE)
-    def on_overdue(
-        self,
-        key: Any = beam.DoFn.KeyParam,
-        window: Any = beam.DoFn.WindowParam,
-        tag: Any = beam.DoFn.DynamicTimerTagParam,
-        head: Any = beam.DoFn.StateParam(SelectFn.HEAD),
-        history: Any = beam.DoFn.StateParam(SelectFn.HISTORY),
-        buffer0: Any = beam.DoFn.StateParam(SelectFn.BUFFER_0),
-        buffer1: Any = beam.DoFn.StateParam(SelectFn.BUFFER_1),
-        buffer2: Any = beam.DoFn.StateParam(SelectFn.BUFFER_2),
-        buffer3: Any = beam.DoFn.StateParam(SelectFn.BUFFER_3),
-        timer: Any = beam.DoFn.TimerParam(RELEASE),
-        overdue: Any = beam.DoFn.TimerParam(OVERDUE),
-    ) -> Iterator[Any]:
-        watermark_millis = _WATERMARK_MILLIS.get(self._dispatcher.owner, MIN_TIME)
-        # The wait has two halves. A restored job finds its pending timer overdue, and the second
-        # half then still gives the watermark time to move.
+    def _fire_by_clock(self, call: Call, tag: str) -> Iterator[Any]:
+        """The wait has two halves, so a restored job, whose timers are overdue, still has one."""
+        now, half_seconds = Timestamp.now(), self._half_wait_seconds
+        quiet_since = _QUIET_SINCE.setdefault(self._dispatcher.owner, now)
+        has_been_quiet = now > quiet_since + 1.5 * half_seconds  # Timers are not punctual.
         if not tag:
-            overdue.set(
-                Timestamp.now() + self._half_wait_seconds, dynamic_timer_tag=str(watermark_millis)
-            )
+            call.clock_timer.set(now + half_seconds, dynamic_timer_tag=_SECOND_HALF)
             return
-        # The newest events stay in the buffer, since others of their time may be on their way.
-        state = head, history, buffer0, buffer1, buffer2, buffer3
-        call = self._call(key, window, Timestamp.now() - self._half_wait_seconds, state, timer)
-        if watermark_millis <= int(tag) and not call.store.buffer.is_empty:
-            yield from self._take_early(call)
-        self._set_overdue_timer(call, overdue)
+        if tag != _SECOND_HALF:
+            yield from super()._fire_by_clock(call, tag)
+        elif has_been_quiet and not was_held_up(windows.at(call.now_millis)):
+            # The newest events stay in the buffer, since others of their time may be on their way.
+            older_than_millis = (now - half_seconds).micros // 1000
+            yield from self._take_early(call._replace(now_millis=older_than_millis))
+        self._set_overdue_timer(call)
 
     def _release_millis(self, event_millis: int) -> int:
         """A job that is catching up releases whole seconds, and so touches each key less often.
@@ -138,6 +95,8 @@ class ImpatientFn(SelectFn):
         return (event_millis // 1000 + 1) * 1000 if is_behind else event_millis + 1
 
     def _take_early(self, call: Call) -> Iterator[Any]:
+        if call.store.buffer.is_empty:
+            return
         if waited := call.store.buffer.release(call.now_millis):
             metrics.warn(
                 (self._dispatcher.owner, "early"),
@@ -148,13 +107,17 @@ class ImpatientFn(SelectFn):
         yield from self._run(call, parcels, call.store.progress.frontier_millis)
         self._finish(call)
 
-    def _set_overdue_timer(self, call: Call, overdue: Any) -> None:
+    def _set_overdue_timer(self, call: Call) -> None:
         """Clears the timer if nothing waits, since it would hold back the output's watermark."""
         if call.store.buffer.is_empty or self._resumes:
-            overdue.clear()
+            call.clock_timer.clear()
         else:
-            overdue.set(Timestamp.now() + self._half_wait_seconds)
+            call.clock_timer.set(Timestamp.now() + self._half_wait_seconds)
 
 
 class ImpatientAgeingFn(ImpatientFn, AgeingFn):
     """For a source that may stall, and a living shelf."""
+
+
+class ImpatientPausingFn(ImpatientFn, PausingFn):
+    """The same, on a runner that fires timers strictly by timestamp."""

@@ -69,8 +69,11 @@ class KeyStore:
 class GroupStore(KeyStore):
     """The `Store` of a key group, whose keys share a head and a buffer. Its history is a `Log`."""
 
-    _log: Log | None = None
-    _first_wake_millis: int | None = None
+    def __init__(self, most_rewritten_bytes: float, *of_key_store: Any) -> None:
+        super().__init__(*of_key_store)
+        self._most_rewritten_bytes = most_rewritten_bytes
+        self._log: Log | None = None
+        self._first_wake_millis: int | None = None
 
     def keys_due(self, now_millis: int) -> Iterable[str | None]:
         return self._opened_log().keys_due(now_millis)
@@ -93,12 +96,24 @@ class GroupStore(KeyStore):
             has_moved = wake_millis != self._first_wake_millis or not progress.token
             if has_moved and not progress.closed:
                 self.wake_millis = wake_millis
-            records, replaces = log.unwritten()
+            records, replaces = log.unwritten(may_replace=self._may_rewrite(log))
             if records or not progress.token:
                 self._write_history(records, replaces)
                 progress.token, progress.records = new_token(), log.records
             self._cache(log)
         super().flush()
+
+    def _may_rewrite(self, log: Log) -> bool:
+        """A runner would refuse too large a commit at every retry, and the group would stop."""
+        if log.rewritten_bytes <= self._most_rewritten_bytes:
+            return True
+        metrics.warn(
+            "log too large",
+            f"A group of keys holds {log.rewritten_bytes / 2**20:,.0f} MiB, which this runner "
+            "cannot write in one commit. Its log is no longer compacted, and grows with every "
+            "event. Start a job with more key_groups, or lower max_candidates",
+        )
+        return False
 
     def _opened_log(self) -> Log:
         if self._log is None:
