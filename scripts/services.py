@@ -69,6 +69,16 @@ class Cluster(Service):
     start_task_manager: Callable[[], Service]
 
 
+@dataclass
+class Broker(Service):
+    """Kafka. After `kill`, `start_again` brings it back with the same address and data."""
+
+    start: Callable[[], Service]
+
+    def start_again(self) -> None:
+        self.process = self.start().process
+
+
 def home(name: str) -> Path:
     """The folder is named after its recipe, so that a changed recipe is installed afresh."""
     if name == "prism":
@@ -329,7 +339,8 @@ def expansion(folder: Path, reader: str = "legacy") -> contextlib.AbstractContex
     return _serve(command, port, folder / "expansion.log")
 
 
-def kafka(folder: Path) -> contextlib.AbstractContextManager[Service]:
+@contextlib.contextmanager
+def kafka(folder: Path) -> Iterator[Broker]:
     """A cluster of one node, with its data in `folder/kafka`. Topics appear on first use."""
     port, controller_port = _free_ports(2)
     settings = {
@@ -353,7 +364,13 @@ def kafka(folder: Path) -> contextlib.AbstractContextManager[Service]:
     config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
     storage = ["format", "--ignore-formatted", "--cluster-id", "beam-csm", "--config", config]
     _check([*java, "kafka.tools.StorageTool", *storage])
-    return _serve([*java, "Launcher", "kafka.Kafka", config], port, folder / "kafka.log")
+    with contextlib.ExitStack() as stack:
+
+        def start() -> Service:
+            command = [*java, "Launcher", "kafka.Kafka", config]
+            return stack.enter_context(_serve(command, port, folder / "kafka.log"))
+
+        yield Broker(**vars(start()), start=start)
 
 
 def run(names: Sequence[str], command: Sequence[str], args: argparse.Namespace) -> int:

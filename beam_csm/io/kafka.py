@@ -19,7 +19,7 @@ from apache_beam.utils.timestamp import Timestamp
 from beam_csm import checks
 from beam_csm.errors import OptionError
 from beam_csm.events.batch import EventBatch
-from beam_csm.io import encoding, kafka_messages
+from beam_csm.io import encoding, kafka_messages, kafka_readers
 from beam_csm.io.formats.base import BATCH_BYTES, BATCH_EVENTS, Unreadable
 from beam_csm.io.kafka_messages import TIMESTAMP_TYPES, Schema
 from beam_csm.io.kafka_stalls import WatchForStalls
@@ -35,6 +35,7 @@ _SERVER = re.compile(r"[^\s,@]+:\d{1,5}")
 _CALENDAR_MILLIS = range(-62_135_596_800_000, 253_402_300_800_000)  # The years 1 to 9999.
 _MESSAGE_BYTES = 2**20  # The default of the producer's max.request.size, and about the broker's.
 _FRAMING_BYTES = 200
+_JAVA_MAX_INT = 2**31 - 1
 _CUT_DELTAS = Metrics.counter(NAMESPACE, "cut_deltas")
 _UNSENT_DELTAS = Metrics.counter(NAMESPACE, "unsent_deltas")
 _LOGGER = logging.getLogger(__name__)
@@ -78,9 +79,11 @@ class ReadKafkaEvents(_KafkaTransform):
     Args:
         servers: `HOST:PORT`, or several with commas between.
         topic: read from its earliest message, or from where `group` left off.
-        format: "json", or "avro" for one datum a message.
+        format: "json", with or without a schema registry's framing, or "avro" for one datum a
+            message.
         schema: the Avro schema that the messages were written with. For messages framed for a
-            schema registry, a mapping from each schema's id to the schema.
+            schema registry, a mapping from each schema's id to the schema. These may refer to one
+            another by name.
         timestamp_type: the topic's `message.timestamp.type`, "CreateTime" or "LogAppendTime". Or
             "ProcessingTime" to date each message as it is read: then no quiet partition can hold
             events back, but a job that is restored dates them anew.
@@ -132,6 +135,7 @@ class ReadKafkaEvents(_KafkaTransform):
         )
         parse = beam.ParDo(self._parse_fn).with_output_types(EventBatch)
         batches = begin | "Read" >> read | "Parse" >> parse
+        kafka_readers.check(read, batches.pipeline)
         # This holds for every timestamp_type, so that a restored job can change its type.
         stalls.SOURCES.add(batches)
         if not self._dates_on_reading:
@@ -229,8 +233,16 @@ class WriteKafkaDeltas(_KafkaTransform):
         config: Mapping[str, object] | None = None,
         expansion_service: Any = None,
     ) -> None:
-        # Without idempotence a retried request can overtake a later one.
-        settings = {"enable.idempotence": "true", "acks": "all", **(config or {})}
+        settings = {
+            # Without idempotence a retried request can overtake a later one.
+            "enable.idempotence": "true",
+            "acks": "all",
+            # A producer that gives up on a delta goes on to send the later ones. Beam's connector
+            # would give up after three retries, which a broker's restart can use up.
+            "retries": _JAVA_MAX_INT,
+            "delivery.timeout.ms": _JAVA_MAX_INT,
+            **(config or {}),
+        }
         super().__init__(servers, topic, format, settings, expansion_service)
         most = self._config.get("max.request.size", str(_MESSAGE_BYTES)).strip()
         if not most.isdecimal():

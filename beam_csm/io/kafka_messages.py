@@ -1,11 +1,14 @@
 """Parses the value of a Kafka message into an event. This module does not import Beam."""
 
 import base64
+import copy
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import fastavro
+from fastavro.repository.base import AbstractSchemaRepository
+from fastavro.schema import fullname, load_schema
 
 from beam_csm.errors import OptionError, describe
 from beam_csm.io import json_values
@@ -57,18 +60,41 @@ def from_tombstone(to_event: Callable[[bytes | None], Any], key: bytes | None) -
 
 
 def _parse_json(value: bytes) -> Any:
+    # No JSON starts with a zero byte, and JSON needs no schema, so a registry's header is skipped.
+    body = value[_REGISTRY_HEADER_BYTES:] if value.startswith(_REGISTRY_MARK) else value
+    if not body.lstrip().startswith(b"{"):
+        body = value
     try:
-        value.decode()
+        body.decode()
     except UnicodeDecodeError:  # A file's reason would advise --encoding, which topics lack.
         reason = "not JSON in UTF-8. If the topic holds Avro, give its schema"
         return Unreadable(as_text(value), reason)
-    return json_lines.parse_line(value)
+    return json_lines.parse_line(body)
+
+
+class _References(AbstractSchemaRepository):
+    """Gives fastavro one schema, under the empty name, and the others that it may refer to."""
+
+    def __init__(self, schema: Any, others: Iterable[Any]) -> None:
+        self._schema, self._others = schema, [each for each in others if isinstance(each, dict)]
+
+    def load(self, name: str) -> Any:
+        found = [each for each in self._others if "name" in each and fullname(each) == name]
+        if not (found := found if name else [self._schema]):
+            raise ValueError(f"it refers to {name}, which none of the given schemas defines")
+        if any(each != found[0] for each in found):
+            raise ValueError(
+                f"it refers to {name}, of which several versions are given; write the right one "
+                "in place of the name"
+            )
+        return copy.deepcopy(found[0])  # fastavro writes into it.
 
 
 class _AvroSchema:
-    def __init__(self, schema: Any) -> None:
+    def __init__(self, schema: Any, others: Iterable[Any]) -> None:
         self._named: dict[str, Any] = {}
-        self._parsed = fastavro.parse_schema(schema, self._named)
+        whole = load_schema("", repo=_References(schema, others), _write_hint=False)
+        self._parsed = fastavro.parse_schema(whole, self._named)
         self._is_unbounded = any(map(is_unbounded, [self._parsed, *self._named.values()]))
 
     def read(self, value: bytes, start: int) -> Any:
@@ -93,7 +119,7 @@ class _AvroParser:
         self._has_ids = isinstance(schema, Mapping) and all(isinstance(key, int) for key in schema)
         given = schema if self._has_ids else {None: schema}
         try:
-            self._schemas = {key: _AvroSchema(each) for key, each in given.items()}
+            self._schemas = {key: _AvroSchema(each, given.values()) for key, each in given.items()}
         except Exception as error:
             raise OptionError(f"the Avro schema is not valid: {describe(error)}") from None
 

@@ -102,7 +102,7 @@ def expansion(tmp_path_factory):
 def broker(tmp_path_factory):
     require("kafka")
     with services.kafka(tmp_path_factory.mktemp("kafka")) as service:
-        yield Broker(service.address)
+        yield Broker(service)
 
 
 @pytest.fixture

@@ -1,10 +1,12 @@
-"""Kafka to Kafka, with a worker that fails the first time that it sees a file.
+"""Kafka to Kafka, with a worker that fails once it sees one file, and waits while it sees another.
 
-Usage: SERVERS EXPANSION_SERVICE FUSE BEAM_FLAG...
+Usage: SERVERS EXPANSION_SERVICE FUSE GATE BEAM_FLAG...
 """
 
+import contextlib
 import os
 import sys
+import time
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -25,7 +27,16 @@ def fail_once(delta, fuse):
     raise RuntimeError("the fuse blew")
 
 
-def main(servers, service, fuse, *flags):
+def wait_at(delta, gate):
+    """Writes into the file, to say that a delta is waiting."""
+    with contextlib.suppress(FileNotFoundError), open(gate, "r+") as file:
+        file.write("waiting")
+    while os.path.exists(gate):
+        time.sleep(0.05)
+    return delta
+
+
+def main(servers, service, fuse, gate, *flags):
     with beam.Pipeline(options=PipelineOptions(list(flags), streaming=True)) as pipeline:
         result = (
             pipeline
@@ -34,7 +45,7 @@ def main(servers, service, fuse, *flags):
                 articles.K, oracles.Coverage("tags"), key="section", **articles.OPTIONS
             )
         )
-        deltas = result.deltas | beam.Map(fail_once, fuse)
+        deltas = result.deltas | beam.Map(fail_once, fuse) | beam.Map(wait_at, gate)
         deltas | WriteKafkaDeltas(servers, OUTPUT, expansion_service=service)
 
 

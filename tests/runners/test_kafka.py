@@ -8,12 +8,14 @@ import sys
 import time
 from pathlib import Path
 
+import apache_beam as beam
 import fastavro
 import pytest
+from apache_beam.io.kafka import ReadFromKafka
 
 from beam_csm import Delta
 from beam_csm.cli import main
-from beam_csm.io import read_deltas, read_rejected, read_snapshots
+from beam_csm.io import kafka_readers, read_deltas, read_rejected, read_snapshots
 from beam_csm.io.encoding import decode
 from beam_csm.view import View
 from scripts import services
@@ -182,6 +184,13 @@ def test_transactions_and_quiet_partitions_under_both_readers(submit, broker, ex
             broker.produce(topic, messages[start : start + 50], ending)
         expected += articles.expected_deltas(events[:50] + events[100:150])
 
+    def is_splittable(service):
+        read = ReadFromKafka(
+            {"bootstrap.servers": broker.servers}, [topic], expansion_service=service
+        )
+        beam.Pipeline("FnApiRunner") | read
+        return kafka_readers._is_splittable(read)
+
     with (
         services.expansion(tmp_path, "splittable") as splittable,
         broker.reader(readers_job.OUTPUT) as reader,
@@ -189,6 +198,7 @@ def test_transactions_and_quiet_partitions_under_both_readers(submit, broker, ex
             *("-m", "tests.runners.readers_job", broker.servers, expansion, splittable.address)
         ) as job,
     ):
+        assert (is_splittable(expansion), is_splittable(splittable.address)) == (False, True)
         job.wait_for(lambda: len(reader.messages()) >= len(expected), "all deltas were published")
         warnings = [f"the watermark of topic {topic} has not" for topic in readers_job.STALLING]
         job.wait_for(lambda: all(each in job.output() for each in warnings), "stalls were named")

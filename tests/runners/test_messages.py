@@ -7,19 +7,23 @@ import json
 import re
 import socket
 import time
+from contextlib import nullcontext
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import apache_beam as beam
 import fastavro
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.portability.flink_runner import FlinkRunner
+from apache_beam.runners.portability.portable_runner import PortableRunner
 from apache_beam.testing import test_stream
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_csm import Delta, OptionError, SelectConsistently, oracles
 from beam_csm.cli.select import kafka as cli
 from beam_csm.events.batch import EventBatch
-from beam_csm.io import decode_delta, kafka, kafka_messages
+from beam_csm.io import decode_delta, kafka, kafka_messages, kafka_readers
 from beam_csm.io.formats.base import BATCH_EVENTS, Unreadable
 from beam_csm.io.kafka_stalls import WatchForStalls
 
@@ -45,6 +49,74 @@ def test_each_id_of_a_registry_has_its_own_schema():
     parse = kafka_messages.parser("avro", {7: OLD, 300: NEW})
     assert parse(avro(OLD, {"id": "a"}, 7)) == {"id": "a"}
     assert parse(avro(NEW, {"id": "b", "score": 2}, 300)) == {"id": "b", "score": 2}
+
+
+def test_json_in_a_registrys_framing_is_read():
+    parse = kafka_messages.parser("json", None)
+    for schema_id in (1, 200, 2**31 - 1):
+        assert parse(b"\0" + schema_id.to_bytes(4) + '{"id": "é"}'.encode()) == {"id": "é"}
+    for other in (avro(OLD, {"id": "a"}, 7), b"\0\0\0\0\x07", b"\0\0\0\0\x0712", b"\0\0\0\0\7{"):
+        assert isinstance(parse(other), Unreadable)
+
+
+def record(name, **fields):
+    fields = [{"name": field, "type": kind} for field, kind in fields.items()]
+    return {"type": "record", "name": name, "namespace": "news", "fields": fields}
+
+
+PLACE = record("Place", city="string")
+AUTHOR = record("Author", home="Place")
+STORY = record("Story", by="news.Author", at=["null", "Place"])
+
+
+def test_schemas_may_refer_to_one_another_in_any_order():
+    parse = kafka_messages.parser(
+        "avro", {1: STORY, 2: AUTHOR, 3: PLACE, 4: ["null", "news.Story"]}
+    )
+    whole = record("Story", by=record("Author", home=PLACE), at=["null", "Place"])
+    story = {"by": {"home": {"city": "Oslo"}}, "at": {"city": "Rome"}}
+    assert parse(avro(whole, story, 1)) == parse(avro(["null", whole], story, 4)) == story
+    assert parse(avro(PLACE, story["at"], 3)) == story["at"]
+
+
+@pytest.mark.parametrize(
+    ("others", "cause"),
+    [({}, "none of the given"), ({2: PLACE, 3: record("Place", town="int")}, "several versions")],
+)
+def test_a_reference_that_is_missing_or_ambiguous_is_named(others, cause):
+    with pytest.raises(OptionError, match=f"refers to news.Place, .*{cause}"):
+        kafka_messages.parser("avro", {1: AUTHOR, **others})
+
+
+def test_the_producer_never_gives_up_on_a_delta_unless_it_is_told_to():
+    config = kafka.WriteKafkaDeltas("127.0.0.1:9092", "out")._config
+    assert int(config["retries"]) == int(config["delivery.timeout.ms"]) == 2**31 - 1
+    told = kafka.WriteKafkaDeltas("127.0.0.1:9092", "out", config={"retries": 5})
+    assert told._config["retries"] == "5"
+
+
+@pytest.mark.parametrize(
+    ("runner", "version", "flags", "splittable", "outcome"),
+    [
+        (FlinkRunner, "2.75.0", [], True, "refused"),
+        (FlinkRunner, "2.75.0", [], False, None),
+        (FlinkRunner, "2.75.0", ["--savepoint_path=old"], True, "grows until"),
+        (PortableRunner, "2.74.0", [], True, "grows until"),
+        (FlinkRunner, "2.76.0", [], True, None),
+        (FlinkRunner, "2.76.0", ["--savepoint_path", "old"], True, "will read nothing"),
+    ],
+)
+def test_the_splittable_reader_is_guarded_around_beam_2_76(
+    runner, version, flags, splittable, outcome, monkeypatch, caplog
+):
+    """No runner is started: the pipeline is only looked at."""
+    monkeypatch.setattr(beam, "__version__", version)
+    monkeypatch.setattr(kafka_readers, "_is_splittable", lambda read: splittable)
+    pipeline = SimpleNamespace(runner=runner(), options=PipelineOptions(flags))
+    with pytest.raises(OptionError, match="before Beam") if outcome == "refused" else nullcontext():
+        kafka_readers.check(None, pipeline)
+        said = [each.message for each in caplog.records if each.name == kafka_readers.__name__]
+        assert [outcome in each for each in said] == [True] * bool(outcome)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Kafka to Flink to Kafka, through a worker's failure and the death of Flink's process."""
+"""Kafka to Flink to Kafka, through a worker's failure, the broker's restart and Flink's death."""
 
 import contextlib
 import json
@@ -68,13 +68,13 @@ def story(broker):
         yield Story(broker, inputs, outputs)
 
 
-def test_deltas_survive_a_failed_worker_and_a_killed_cluster(story, broker, expansion, tmp_path):
-    fuse = tmp_path / "fuse"
+def test_deltas_survive_a_failed_worker_broker_and_cluster(story, broker, expansion, tmp_path):
+    fuse, gate = tmp_path / "fuse", tmp_path / "gate"
 
     @contextlib.contextmanager
     def job_on_new_cluster(name, restore=None):
         with services.flink(tmp_path / name, restore, retained=1000) as flink:
-            arguments = [broker.servers, expansion, fuse, *flink_flags(flink), *CHECKPOINTS]
+            arguments = [broker.servers, expansion, fuse, gate, *flink_flags(flink), *CHECKPOINTS]
             command = ["-m", "tests.runners.failing_job", *arguments]
             with running(tmp_path / f"{name}.log", *command, runner=flink) as job:
                 yield flink, job
@@ -92,6 +92,18 @@ def test_deltas_survive_a_failed_worker_and_a_killed_cluster(story, broker, expa
         story.feed(STAGE)
         job.wait_for(story.is_published, "the job got over its worker's failure")
         assert "the fuse blew" in flink.log.read_text()
+
+        # The job holds these deltas back until the broker is gone, and so sends them into the gap.
+        failures = flink.log.read_text().count("RUNNING to RESTARTING")
+        assert failures, "the log no longer tells of a restart in these words"
+        gate.touch()
+        story.feed(STAGE)
+        job.wait_for(gate.read_text, "a delta had reached the gate")
+        broker.service.kill()
+        gate.unlink()
+        broker.service.start_again()
+        job.wait_for(story.is_published, "the job got over the broker's restart")
+        assert flink.log.read_text().count("RUNNING to RESTARTING") == failures
 
         # These are dated ahead, so that the checkpoint finds them waiting for their timers.
         story.feed(STAGE, start=time.time_ns() // 10**6 + 6000)

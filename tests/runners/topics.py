@@ -16,9 +16,9 @@ def _note(reports, number, error, message):
 
 
 class Broker:
-    def __init__(self, servers):
-        self.servers = servers
-        self._config = {"bootstrap.servers": servers, "log_level": 0}
+    def __init__(self, service):
+        self.service, self.servers = service, service.address
+        self._config = {"bootstrap.servers": self.servers, "log_level": 0}
 
     def url(self, topic):
         return f"kafka://{self.servers}/{topic}"
