@@ -5,7 +5,9 @@ glob walks the whole tree below a pattern.
 """
 
 import glob
+import math
 import os
+import re
 import shutil
 import tempfile
 import uuid
@@ -20,6 +22,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 # Each scheme needs this extra of apache-beam.
 _EXTRAS = {"gs": "gcp", "s3": "aws", "azfs": "azure", "hdfs": "hadoop"}
+_HDFS = "hdfs://"
 _UPLOAD_BUFFER_BYTES = 2**25  # A larger file waits on disk for its upload.
 
 
@@ -86,7 +89,7 @@ def _remote(url: str) -> Iterator[Any]:
     except Exception as error:
         cause = error
         while details := getattr(cause, "exception_details", None):
-            cause = next(iter(details.values()))
+            cause = next(iter(details.values())) if isinstance(details, dict) else details
         if isinstance(cause, ImportError) or "not installed" in str(cause):
             raise _not_installed(url) from None
         raise OSError(f"{url}: {getattr(cause, 'message', None) or cause}") from error
@@ -96,8 +99,31 @@ def _match_url(pattern: str) -> list[str]:
     # For Beam `**/` is at least one folder, and for a local glob it may be none.
     patterns = list({pattern, pattern.replace("**/", "")})
     with _remote(pattern) as filesystem:
-        found = {file.path for each in filesystem.match(patterns) for file in each.metadata_list}
+        if pattern.startswith(_HDFS):
+            found = {path for each in patterns for path in _match_on_hdfs(filesystem, each)}
+        else:
+            matches = filesystem.match(patterns)
+            found = {file.path for each in matches for file in each.metadata_list}
     return sorted(path for path in found if not path.endswith("/"))
+
+
+def _match_on_hdfs(filesystem: Any, pattern: str) -> Iterator[str]:
+    """Beam lists one level of HDFS, takes folders for files, and fails on a missing folder."""
+    client, matches = filesystem._hdfs_client, re.compile(filesystem.translate_pattern(pattern))
+
+    def walk(url: str, status: Any, levels: float) -> Iterator[str]:
+        if status and status["type"] != "DIRECTORY":
+            yield url
+        elif status and levels:
+            for name, child in client.list(filesystem._parse_url(url)[1], status=True):
+                ending = "/" if child["type"] == "DIRECTORY" else ""
+                yield from walk(url + name + ending, child, levels - 1)
+
+    fixed = re.split(r"[*?\[]", pattern)[0]
+    start = pattern if fixed == pattern else fixed[: fixed.rindex("/") + 1]
+    levels = math.inf if "**" in pattern else pattern[len(start) :].count("/") + (start != pattern)
+    status = client.status(filesystem._parse_url(start)[1], strict=False)
+    return filter(matches.match, walk(start, status, levels))
 
 
 def match(pattern: str) -> list[str]:
@@ -149,11 +175,16 @@ def open_binary(path: str) -> BinaryIO:
     return open(path, "rb")
 
 
+def _hidden(path: str, ending: str) -> str:
+    """Returns a new, hidden name beside a file."""
+    name = name_of(path)
+    return f"{path.removesuffix(name)}.{name}.{uuid.uuid4().hex}.{ending}"
+
+
 @contextmanager
 def create(path: str) -> Iterator[BinaryIO]:
     """Writes under a hidden name and then renames, so that no reader sees half a file."""
-    name = name_of(path)
-    temporary = f"{path.removesuffix(name)}.{name}.{uuid.uuid4().hex}.tmp"
+    temporary = _hidden(path, "tmp")
     try:
         if is_url(path):
             with tempfile.SpooledTemporaryFile(_UPLOAD_BUFFER_BYTES) as buffer:
@@ -184,15 +215,26 @@ def _upload(content: IO[bytes], temporary: str, url: str) -> None:
         content.seek(0)
         with filesystem.create(temporary) as file:
             shutil.copyfileobj(content, file)
-        filesystem.rename([temporary], [url])
+    rename(temporary, url)
 
 
 def rename(source: str, target: str) -> None:
-    if is_url(source):
-        with _remote(target) as filesystem:
-            filesystem.rename([source], [target])
-    else:
+    """Replaces any file at `target`."""
+    if not is_url(source):
         os.replace(source, target)
+        return
+    with _remote(target) as filesystem:
+        if not (target.startswith(_HDFS) and filesystem.exists(target)):
+            filesystem.rename([source], [target])
+            return
+        # HDFS does not rename onto a file. The old one is kept until the new one is in place.
+        filesystem.rename([target], [old := _hidden(target, "old")])
+        try:
+            filesystem.rename([source], [target])
+        except BaseException:
+            filesystem.rename([old], [target])
+            raise
+        filesystem.delete([old])
 
 
 def delete(paths: Sequence[str]) -> None:
