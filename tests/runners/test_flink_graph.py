@@ -5,7 +5,7 @@ import json
 
 import apache_beam as beam
 import pytest
-from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.options.pipeline_options import FlinkRunnerOptions, PipelineOptions
 from apache_beam.portability import common_urns
 from apache_beam.testing import test_stream
 from apache_beam.transforms.window import FixedWindows
@@ -52,6 +52,23 @@ def test_the_command_still_takes_flinks_own_flag_for_that():
     own, beams = beam_flags.separate([flag, "input"], argparse.ArgumentParser(), beam_allowed=True)
     assert (own, beams) == (["input"], [flag])
     assert beam_flags.pipeline_options(beams, streaming=False)
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_tested_version"),
+    [
+        ([], True),
+        (["--flink_master=127.0.0.1:8081", "--flink_version=1.20"], True),
+        (["--flink_master=127.0.0.1:8081"], False),
+        (["--flink_version", "1.19"], False),
+    ],
+)
+def test_the_command_takes_the_tested_flink_or_warns(flags, is_tested_version, capsys):
+    """Only the options are made, so no job server is fetched."""
+    options = beam_flags.pipeline_options(["--runner=FlinkRunner", *flags], streaming=False)
+    version = options.view_as(FlinkRunnerOptions).flink_version
+    assert ("tested only on Flink 1.20" in capsys.readouterr().err) != is_tested_version
+    assert (version == "1.20") == is_tested_version
 
 
 def test_under_new_options_steps_can_be_added_upstream():

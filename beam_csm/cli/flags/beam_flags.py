@@ -13,6 +13,7 @@ from beam_csm.errors import OptionError
 _IN_PROCESS = "apache_beam.runners.portability.fn_api_runner.FnApiRunner"
 # These have options that only their own service knows, such as Flink's --checkpointing_interval.
 _RUNNERS_WITH_MORE_OPTIONS = ("portable", "flink", "spark", "dataflow")
+_TESTED_FLINK = "1.20"
 
 
 def _flags_of(parser: argparse.ArgumentParser) -> dict[str, argparse.Action]:
@@ -112,6 +113,23 @@ def _check_with_runner(flags: list[str], options: Any, beam_flags: Collection[st
             _refuse(flag, [*known, *beam_flags])
 
 
+def _with_flink_version(flags: list[str], known: Any) -> list[str]:
+    """Beam defaults to its newest Flink, which translates a job in a way that is not tested.
+
+    The version is ours to choose only if no cluster, jar or savepoint already has one.
+    """
+    if known.flink_job_server_jar or known.flink_version == _TESTED_FLINK:
+        return flags
+    is_tied = _value_of("--flink_version", flags) or _value_of("--savepoint_path", flags)
+    if not is_tied and known.flink_master in ("[auto]", "[local]"):
+        return [*flags, f"--flink_version={_TESTED_FLINK}"]
+    terminal.warn(
+        f"this job is for Flink {known.flink_version} (--flink_version), and beam-csm is tested "
+        f"only on Flink {_TESTED_FLINK}"
+    )
+    return flags
+
+
 def pipeline_options(flags: list[str], *, streaming: bool) -> Any:
     """Returns Beam's options, checked, with the in-process runner as the default."""
     from apache_beam.options.pipeline_options import PipelineOptions
@@ -133,7 +151,9 @@ def pipeline_options(flags: list[str], *, streaming: bool) -> Any:
         flags = [*flags, f"--runner={_IN_PROCESS}"]
     else:
         try:
-            create_runner(runner)
+            kind = type(create_runner(runner)).__name__
         except (ValueError, ImportError, AttributeError) as error:
             raise OptionError(f"--runner {runner} cannot be used: {error}") from None
+        if kind == "FlinkRunner":
+            flags = _with_flink_version(flags, known)
     return PipelineOptions([*flags, *(["--streaming"] if streaming else [])])
