@@ -159,8 +159,9 @@ class Handover:
         """Only a run that has succeeded replaces the folder's state, or deletes it as outdated."""
         if self._args.save_state:
             self._draft.commit()
-        else:
-            files.delete([path for path in replaced if files.name_of(path) == STATE_FILE])
+        elif outdated := [path for path in replaced if files.name_of(path) == STATE_FILE]:
+            files.delete(outdated)
+            state.delete_unused_shards(outdated[0])
 
 
 def _look_through(path: str) -> tuple[Manifest, SavedSelection | None]:
