@@ -21,6 +21,7 @@ class Delta(NamedTuple):
     seq: int
     """The arrival's position in its key and window, from 1."""
     event_id: str
+    """For an expiry, the member that expired. For a step of a refill, it is empty."""
     event_time: OptionalText
     added: Sequence[str]
     removed: Sequence[str]
@@ -36,7 +37,7 @@ class Delta(NamedTuple):
 
     @property
     def earlier(self) -> Sequence["Delta"]:
-        """The expiries that `Selector.add` made before it took this event. Apply them first."""
+        """The expiries and refills that `Selector.add` made before this event. Apply them first."""
         return getattr(self, "_earlier", ())
 
     @property

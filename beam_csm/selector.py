@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from operator import length_hint
 from typing import Any, Protocol, Self, Unpack
 
+from beam_csm.engine import incidents
 from beam_csm.engine.living_stream import stream_class
 from beam_csm.engine.options import Options
 from beam_csm.errors import InvalidEventError, StateError
@@ -88,15 +89,16 @@ class Selector:
         labels = (None if label is None else as_text(label) for label in (key, window))
         self._stream = stream_class(checked)(checked, self._objective, *labels)
         self._rules = checked.rules
+        self._warned_of: set[str] = set()
         self._rules.check_time_field(time, "an event")
 
     def add(self, event: Any) -> Delta:
         """Takes one event and returns what it changed, which is usually nothing.
 
-        Members that had expired by the event's time leave first, in `delta.earlier`.
+        Expiries and refills that are due by the event's time come first, in `delta.earlier`.
 
         Raises:
-            InvalidEventError: the event cannot be taken. The error holds those expiries.
+            InvalidEventError: the event cannot be taken. The error holds those steps.
         """
         deltas, problems = self._feed([event], keep_empty=True, stop_at_refusal=True)
         self._intake.warnings.conclude(ENOUGH_EVENTS)
@@ -117,14 +119,19 @@ class Selector:
             OptionError: this selector's events only arrive. Make it with `upsert=True`.
         """
         try:
-            return self._stream.remove(given_id(id))
+            text = given_id(id)
         except BadValueError as error:
             raise InvalidEventError(f"the id {error}") from None
+        delta = self._stream.remove(text)
+        self._warn_of_incidents(stacklevel=3)
+        return delta
 
     def advance(self, time: Any) -> list[Delta]:
-        """Moves the clock, though not past `until`. Each member that expires has a delta."""
+        """Moves the clock, though not past `until`. Each expiry and refill has a delta."""
         now, until = self._stream.options.moment("time", time), self._rules.until
-        return list(self._stream.advance(now if until is None else min(now, until)))
+        deltas = self._stream.advance(now if until is None else min(now, until))
+        self._warn_of_incidents(stacklevel=3)
+        return list(deltas)
 
     def add_many(
         self, events: Iterable[Any], on_rejected: Callable[[Rejected], object] | None = None
@@ -169,13 +176,21 @@ class Selector:
         deltas, refused = self._stream.feed(
             arrivals, keep_empty=keep_empty, stop_at_refusal=stop_at_refusal
         )
-        if leap := self._stream.leap:
-            self._stream.leap = None
-            advice = "; if it is right, call advance() first" if self._rules.living else ""
-            warnings.warn(leap + advice, stacklevel=3)
+        self._warn_of_incidents(stacklevel=4)
         for place, reason in refused.items():
             problems[int(admitted.indexes[place])] = reason
         return list(deltas), problems
+
+    def _warn_of_incidents(self, stacklevel: int) -> None:
+        """Warns of each leap of the clock, and of the first incident of any other kind."""
+        while self._stream.incidents:
+            kind, (_, warning) = self._stream.incidents.popitem()
+            if kind == incidents.LEAPS:
+                warning += "; if it is right, call advance() first" if self._rules.living else ""
+            elif kind in self._warned_of:
+                continue
+            self._warned_of.add(kind)
+            warnings.warn(warning, stacklevel=stacklevel)
 
     def snapshot(self) -> Snapshot:
         """The members now, with a bound on the best possible value. It changes no later delta."""

@@ -62,8 +62,9 @@ def build_content(
     accepted_here = arrivals - sum(
         start.seq for history in histories.values() if (start := history.start)
     )
+    has_own_steps = "max_age" in rules or any(each.has_refills for each in histories.values())
     left_out = wording.left_out(
-        total, accepted_here if arrivals_are_input else None, "max_age" not in rules
+        total, accepted_here if arrivals_are_input else None, not has_own_steps
     )
     return {
         "title": as_cell(title),
@@ -73,7 +74,7 @@ def build_content(
             "oracle": as_cell(" + ".join(oracle) if isinstance(oracle, list) else oracle),
             "fields": as_cell(", ".join(run.get("fields") or ())),
             "rules": as_cell(wording.rules_text(rules)),
-            "expires": "max_age" in rules,
+            "expires": has_own_steps,
             "fades": "half_life" in rules,
         },
         "totals": {

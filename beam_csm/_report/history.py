@@ -24,6 +24,7 @@ class History:
         repeats: the number of non-empty deltas whose version had been seen.
         conflicts: how many of those repeats differ from the first copy.
         members: the ranked members, which may belong to any of the snapshots.
+        has_refills: whether the shelf has taken steps of its own that were not expiries.
         resumed: whether the run went on from an earlier one's state.
     """
 
@@ -32,6 +33,7 @@ class History:
     _first_seq: float = math.inf
     repeats: int = 0
     conflicts: int = 0
+    has_refills: bool = False
     members: list[Member] = field(default_factory=list)
     # Deltas are packed, by version, since a million tuples would cost much memory and GC time.
     _changes: dict[int, bytes] = field(default_factory=dict)
@@ -43,6 +45,7 @@ class History:
             self.last_delta = delta
         if not delta.changed:
             return
+        self.has_refills |= not delta.event_id
         packed = msgpack.packb(delta)
         if delta.version in self._changes:
             self.repeats += 1

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from beam_csm.algorithms.changes import NO_ROW, ChangeLog, Changes, changes_in, empty_log
+from beam_csm.algorithms.changes import ARRIVAL, ChangeLog, Changes, changes_in, empty_log
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.jit.arrays import first_true, row_range
 from beam_csm.jit.jitable import compiled_as, jitable
-from beam_csm.objectives.base import Evaluation, Objective
+from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.forms import evaluate_later
 
 State: TypeAlias = Mapping[str, Any]
@@ -40,7 +40,7 @@ class Algorithm:
         return {"members": rows(self.solution.members)}
 
     def restore(self, state: State, rows: Rows) -> None:
-        self.solution = self.objective.evaluate(rows(state["members"]))
+        self.solution = evaluate_later(self.objective, as_rows(rows(state["members"])))
 
 
 class ArrivalAlgorithm(Algorithm, ABC):
@@ -72,7 +72,7 @@ class ArrivalAlgorithm(Algorithm, ABC):
                     continue
             before = self.solution.member_rows
             self.step(row)
-            changed = log.record(row, NO_ROW, before, self.solution)
+            changed = log.record(row, ARRIVAL, 0, before, self.solution)
             row, streak, scanned = row + 1, streak + 1 if changed and not scanned else 0, 0
         return log
 

@@ -2,7 +2,8 @@
 
 An arrival is accepted if it adds β/k of the value of all those accepted before, and the solution
 is the last k accepted. The accepted set is never evicted: it grows by about 2k events for each
-tenfold growth of the value.
+tenfold growth of the value. Under decay that growth never ends, so events that have faded to a
+rounding error of the value are dropped.
 """
 
 from typing import Any
@@ -12,6 +13,7 @@ from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import Objective
 
 _BETA = 1.14
+_NEGLIGIBLE = 1e-12  # of the accepted value
 
 
 class EncompassingSet(ArrivalAlgorithm):
@@ -33,6 +35,15 @@ class EncompassingSet(ArrivalAlgorithm):
         if self.matters(only(row))[0]:
             self.accepted = self.accepted.plus(row)
             self.solution = self.objective.evaluate(self.accepted.members[-self.k :])
+            if len(self.accepted.members) % self.k == 0:
+                self._drop_faded()
+
+    def _drop_faded(self) -> None:
+        accepted = self.accepted.member_rows
+        counts = self.objective.singletons[accepted] > _NEGLIGIBLE * self.accepted.value
+        counts[-self.k :] = True
+        if not counts.all():
+            self.accepted = self.objective.evaluate(accepted[counts].tolist())
 
     def survivors(self, shortlist: Shortlist) -> set[int]:
         return self._keep(set(self.accepted.members), self.solution, shortlist)

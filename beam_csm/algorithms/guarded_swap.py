@@ -22,7 +22,7 @@ from beam_csm.events.columns import Floats, Integers, Mask
 from beam_csm.jit.arrays import are_equal, ascending, either_above, row_range, union
 from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel, kernel_over_objectives
-from beam_csm.objectives.base import Evaluation, Objective
+from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.forms import compiled_form, evaluate, evaluate_later
 from beam_csm.search.greedy import greedy, grow
 from beam_csm.search.improver import UNLIMITED, Improver
@@ -161,7 +161,7 @@ class GuardedSwap(ArrivalAlgorithm):
 
     def restore(self, state: State, rows: Rows) -> None:
         super().restore(state, rows)
-        self.witness = self.objective.evaluate(rows(state["witness"]))
+        self.witness = evaluate_later(self.objective, as_rows(rows(state["witness"])))
         if not set(self.solution.members) <= set(self.witness.members):
             raise ValueError("its witness lacks a member")
         self.settled, self.rebuild_above = bool(state["settled"]), int(state["rebuild_above"])

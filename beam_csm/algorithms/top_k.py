@@ -9,7 +9,7 @@ import heapq
 import numpy as np
 
 from beam_csm.algorithms.base import ArrivalAlgorithm, Rows, State
-from beam_csm.algorithms.changes import NO_ROW, Changes
+from beam_csm.algorithms.changes import ARRIVAL, Changes
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 
@@ -48,17 +48,14 @@ class TopK(ArrivalAlgorithm):
         self._take(row, float(self.objective.singletons[row]))
 
     def run(self, first_row: int) -> Changes:
-        rows, changes = np.arange(first_row, len(self.objective)), Changes([], [], [], [], [])
+        rows, entries = np.arange(first_row, len(self.objective)), []
         rows = rows[self.matters(rows)]
         for row, score in zip(rows.tolist(), self.objective.singletons[rows].tolist(), strict=True):
             added, removed = self._take(row, score)
             if added:
-                changes.arrivals.append(row)
-                changes.expired.append(NO_ROW)
-                changes.added.append(sorted(added))
-                changes.removed.append(sorted(removed))
-                changes.values.append(self._total / _UNIT)
-        return changes
+                value = self._total / _UNIT
+                entries.append((row, ARRIVAL, 0, sorted(added), sorted(removed), value))
+        return Changes.of(entries)
 
     def _take(self, row: int, score: float) -> tuple[list[int], list[int]]:
         added: list[int] = []

@@ -18,7 +18,8 @@ class DeltaColumns:
 
     Attributes:
         event_micros: each event's time in microseconds, or `NO_TIME`.
-        is_expiry: whether the step was a member's expiry. Its time is then when that fell due.
+        is_own_step: whether time alone made the step, as an expiry or a refill. Its time is then
+            when it fell due.
     """
 
     key: str | None
@@ -31,7 +32,7 @@ class DeltaColumns:
     values: list[float] = field(default_factory=list)
     versions: list[int] = field(default_factory=list)
     kept_json: list[str] = field(default_factory=list)
-    is_expiry: list[bool] = field(default_factory=list)
+    is_own_step: list[bool] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.seqs)

@@ -7,6 +7,7 @@ alive do nothing, so no delta depends on when they are cleared away.
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ import numpy as np
 
 from beam_csm.algorithms.base import State
 from beam_csm.algorithms.changes import NO_ROW, Changes
-from beam_csm.algorithms.living.search import REPLACE, RESEND, WAIT, Living
+from beam_csm.algorithms.living.search import REPLACE, RESEND, STEP_COLUMNS, WAIT, Living
+from beam_csm.engine import incidents
 from beam_csm.engine.certificate import allowing_for_rounding, upper_bound
 from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.engine.eviction.successors import successors
@@ -24,26 +26,43 @@ from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.ruled_bound import ruled_bound
 from beam_csm.engine.screening import changed_id
+from beam_csm.engine.storage.formats import Saved
+from beam_csm.engine.storage.generations import Generation
 from beam_csm.engine.stream import Stream
-from beam_csm.engine.versions import VERSIONS, Versions
+from beam_csm.engine.versions import VERSIONS, Versions, hashes_of
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.fields import Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time
 from beam_csm.events.rules import DELETE, END, FOREVER, GROUPS, KIND, NOW, PIN
-from beam_csm.objectives.base import Objective, as_rows
+from beam_csm.objectives.base import TOLERANCE, Objective, as_rows
 from beam_csm.records import Delta
 from beam_csm.search.improver import UNLIMITED
 
 _LONGEST_PERIOD = 1024
-_EVENTS_PER_REVIEW = 16  # for each member, since a review runs greedy
-_DEPARTED_IDS, _DEPARTED_IDS_WHEN_EMPTY = 1024, 16
 _SPARSE = 0.8  # Dead rows are cleared away once fewer than this share of all are alive.
+_EVENTS_PER_REVIEW = 16  # for each member, since a review runs greedy
+# Several caps need a review every few events: at first after each, and then ever more rarely.
+_REVIEWS_PER_DOUBLING, _MOST_EVENTS_BETWEEN_REVIEWS = 32, 32
+_MOST_SILENT_STEPS = 10  # for each member
+_TOLERATED_LAG, _LEAST_TOLERATED_LAG = 0.3, 0.01  # behind greedy; the first is times min_gain
 
 
 def stream_class(options: Options) -> type[Stream]:
     return LivingStream if options.rules.living else Stream
+
+
+class _Event(NamedTuple):
+    """An event of a chunk. `row` is `NO_ROW` for a delete, and the rest are its rule columns."""
+
+    id: str
+    id_hash: int
+    row: int
+    time: int
+    kind: int
+    now: int
+    end: int
 
 
 class _Run(NamedTuple):
@@ -74,21 +93,25 @@ class LivingStream(Stream):
         self._arrived = 0
         self._held = np.zeros(0, np.bool_)  # It passes from one algorithm to the next.
         self._caps = [most for _, most in options.rules.caps]
-        self._versions, self._evicted_living = Versions(), EvictedUntilExpiry(options.rules.max_age)
+        self._versions, self._generation = Versions(), Generation()
+        self._evicted_living = EvictedUntilExpiry(options.rules.max_age)
+        self._has_outlived = False
         super().__init__(options, objective, key, window)
         # Every so many events, dead rows are cleared away and living ones evicted if need be.
         self._period = math.ceil(min(self._retention.limit / 4, _LONGEST_PERIOD))
-        self._periods_per_review = math.ceil(_EVENTS_PER_REVIEW * options.k / self._period)
 
     def _adopt(self, pool: Pool, stored: State | None) -> None:
         super()._adopt(pool, stored)
         self._algorithm.set_rows(pool.rule_columns, self._held)
         rows = self._held.nonzero()[0].tolist()
         self._row_of = dict(zip(pool.ids_of(rows), rows, strict=True))
-        self._value = self._algorithm.solution.value if stored else 0.0
 
     def _narrow_to(self, rows: Integers, pool: Pool | None = None) -> None:
-        self._held = self._algorithm.held[rows]
+        algorithm = self._algorithm
+        self._held, algorithm.target = (
+            algorithm.held[rows],
+            algorithm.target[np.isin(algorithm.target, rows)],
+        )
         super()._narrow_to(rows, pool)
 
     def _living(self) -> Integers:
@@ -99,56 +122,91 @@ class LivingStream(Stream):
         return self._algorithm.solution.members
 
     @property
+    def _expired_by(self) -> int:
+        """Every event of this time or earlier has expired."""
+        max_age = self._rules.max_age
+        return max(self._clock - max_age, -FOREVER) if max_age else -FOREVER
+
+    @property
+    def footprint(self) -> int:
+        return super().footprint + self._versions.nbytes
+
+    @property
     def revision(self) -> tuple[int, int]:
         return self.seq + self._arrived, self._clock
 
     @property
     def next_expiry(self) -> int:
-        if self._members or not self._rules.max_age:
-            return self._algorithm.next_expiry
-        ends = np.append(
-            self._pool.rule_columns[self._algorithm.held, END], self._evicted_living.ends
-        )
-        return int(ends.max()) if len(ends) else FOREVER
+        next_step_at, max_age = self._algorithm.next_step_at, self._rules.max_age
+        if self._members or next_step_at < FOREVER or not max_age:
+            return next_step_at
+        # An empty shelf wakes once more, to drop all that it still remembers.
+        ends = [*self._pool.rule_columns[self._algorithm.held, END].tolist()]
+        ends += self._evicted_living.ends.tolist()
+        ends += [self._versions.latest + max_age] * bool(self._versions)
+        return max(ends, default=FOREVER)
 
     def advance(self, now: int, most_steps: float = math.inf) -> DeltaColumns:
         deltas = self._no_deltas()
-        self._expire(now, deltas, int(min(most_steps, UNLIMITED)))
-        self._forget_if_empty()
+        with self._whole_or_nothing(deltas):
+            self._pass_time_to(now, deltas, int(min(most_steps, UNLIMITED)))
         self._clear_if_empty()
         return deltas
 
-    def _expire(self, now: int, deltas: DeltaColumns, most_steps: int = UNLIMITED) -> None:
-        if self._algorithm.next_expiry <= now:
-            changes = self._algorithm.run(np.array([[0, now, WAIT, NO_ROW, NO_ROW]]), most_steps)
-            self._report(changes, (), (), (), deltas, False)
-            self._clock = self._now = deltas.event_micros[-1]
-            self._forget_if_empty()
+    def _pass_time_to(self, now: int, deltas: DeltaColumns, most_steps: int = UNLIMITED) -> None:
+        if self._algorithm.next_step_at <= now:
+            steps = self._algorithm.run(np.array([[0, now, WAIT, NO_ROW, NO_ROW]]), most_steps)
+            self._report(steps, (), (), (), deltas, False)
+            self._now = max([self._now, *steps.times])
+            self._clock = max(self._clock, now)
+            self._check_successors()
         self._clock = max(self._clock, now)
 
     def remove(self, event_id: str) -> Delta:
-        self._now, deltas = max(self._now, self._clock), self._no_deltas()
-        time = self._clock if self._clock > -FOREVER else NO_TIME
-        old = self._row_of.pop(event_id, NO_ROW)
-        steps = [] if old == NO_ROW else [0, self._clock, REPLACE, old, NO_ROW]
-        self._take_run(_Run(steps, [event_id], [time], [self._now]), deltas, True)
-        if time != NO_TIME:
-            self._versions.record(event_id, max(time, self._versions.times.get(event_id, time)))
-        self._forget_if_empty()
-        self._count(1)
+        deltas, time = self._no_deltas(), self._clock if self._clock > -FOREVER else NO_TIME
+        with self._whole_or_nothing(deltas):
+            self._now, old = max(self._now, self._clock), self._row_of.pop(event_id, NO_ROW)
+            steps = [] if old == NO_ROW else [0, self._clock, REPLACE, old, NO_ROW]
+            self._take_run(_Run(steps, [event_id], [time], [self._now]), deltas, True)
+            # The clock is never behind a version, so this one is the latest.
+            self._end_chunk(1, {} if time == NO_TIME else {hashes_of([event_id])[0]: time})
         return next(iter(deltas))
 
+    def settle(self) -> None:
+        self._improve_in_silence()
+        if self._may_lag:
+            self._algorithm.review(self._clock, TOLERANCE)
+            self._improve_in_silence()
+        self._value = self._algorithm.solution.value
+
+    def _improve_in_silence(self) -> None:
+        for _ in range(_MOST_SILENT_STEPS * self.options.k):
+            if not self._algorithm.settled:
+                self._algorithm.run(np.array([[0, self._clock, REPLACE, NO_ROW, NO_ROW]]))
+
     def _room(self) -> float:
-        return self._period - 1 - self._spare
+        between = self._events_between_reviews
+        return min(self._period - 1 - self._spare, between - 1 - self._arrived % between)
+
+    @property
+    def _may_lag(self) -> bool:
+        """Whether single swaps can rest far behind greedy."""
+        objective = self._pool.objective
+        return len(self._caps) > 1 or (objective.has_plateaus and not objective.may_fail)
+
+    @property
+    def _events_between_reviews(self) -> int:
+        k = self.options.k
+        if len(self._caps) < 2:
+            return math.ceil(_EVENTS_PER_REVIEW * k / self._period) * self._period
+        most = min(self._arrived // _REVIEWS_PER_DOUBLING, max(_MOST_EVENTS_BETWEEN_REVIEWS, 2 * k))
+        return 1 << max(most.bit_length() - 1, 0)
 
     def _take_or_undo(self, arrival: Arrivals, deltas: DeltaColumns, keep_empty: bool) -> Problems:
-        # Expiries that are due stand, whatever becomes of the event.
-        name = arrival.ids[0]
-        self._move_clock(name, int(self._rules.clocks(arrival.features)[0]), deltas)
-        version = self._versions.times.get(name)
-        if refused := super()._take_or_undo(arrival, deltas, keep_empty):
-            self._versions.restore(name, version)
-        return refused
+        # The steps that fall due before the event stand, whatever becomes of it.
+        with suppress(Exception), self._whole_or_nothing(deltas):  # If they fail, so will it.
+            self._move_clock(arrival.ids[0], int(self._rules.clocks(arrival.features)[0]), deltas)
+        return super()._take_or_undo(arrival, deltas, keep_empty)
 
     def _take(
         self, chunk: Arrivals, deltas: DeltaColumns, keep_empty: bool, stop_at_refusal: bool
@@ -160,70 +218,65 @@ class LivingStream(Stream):
             ids = [name or f"#{number}" for number, name in enumerate(ids, self._arrived + 1)]
             chunk = replace(chunk, ids=ids)
         rows, unfit = self._add_rows(chunk, rule_columns)
-        facts = rows, chunk.times.tolist(), *rule_columns[:, :GROUPS].T.tolist()
-        events = list(zip(ids, *facts, strict=True))
+        hashes = hashes_of(ids) if self._rules.revises else [0] * len(ids)
+        facts = ids, hashes, rows, chunk.times.tolist(), *rule_columns[:, :GROUPS].T.tolist()
+        events = [*map(partial(tuple.__new__, _Event), zip(*facts, strict=True))]
+        latest = self._versions.times_of(hashes) if self._rules.revises else {}
         refused, taken = Problems(), 0
         while taken < len(events) and not (refused and stop_at_refusal):
             if taken:
-                self._move_clock(ids[taken], rule_columns.item(taken, NOW), deltas)
-            run, taken = self._next_run(events, taken, unfit, refused, stop_at_refusal)
+                self._move_clock(ids[taken], events[taken].now, deltas)
+            run, taken = self._next_run(events, taken, latest, unfit, refused, stop_at_refusal)
             self._take_run(run, deltas, keep_empty)
-            if taken - 1 not in refused:
-                self._forget_if_empty()
+        is_review_due = (self._arrived + taken) % self._events_between_reviews == 0
         self._arrived += taken
-        self._count(self._retention.cost(chunk.between(0, taken)))
+        self._end_chunk(self._retention.cost(chunk.between(0, taken)), latest, is_review_due)
         return refused
 
     def check_leap(self, event_id: str, now: int) -> None:
         if self._members and now - self._clock > self._lifetime:
-            self._note_leap(event_id, self._clock, now)
+            self._note(incidents.LEAPS, incidents.leap, event_id, self._clock, now)
 
     def _move_clock(self, event_id: str, now: int, deltas: DeltaColumns) -> None:
-        """Moves it to an event. At equal times, expiry comes first."""
+        """Moves it to an event. At equal times, the shelf's own steps come first."""
         self.check_leap(event_id, now)
-        self._expire(now, deltas)
+        self._pass_time_to(now, deltas)
         self._now = max(self._now, now)
 
     def _next_run(
         self,
-        events: list[tuple[Any, ...]],
+        events: list[_Event],
         start: int,
+        latest: dict[int, int],
         unfit: Problems,
         refused: Problems,
         stop_at_refusal: bool,
     ) -> tuple[_Run, int]:
         """Works out what the events from `start` on do, and returns where it stopped.
 
-        It stops before an event whose effect depends on the members: a pin, a leap of the clock,
-        and one that may find nothing alive, so that old versions are forgotten.
+        It stops before a pin and before a leap of the clock, since those need to know the members.
+
+        Args:
+            latest: the time of each id's latest version by its hash, which this keeps up to date.
         """
         steps, ids, times, moments = run = _Run([], [], [], [])
-        row_of, kept_of, revises = self._row_of, self._pool.kept_of, self._rules.revises
-        survivor, alive_until = self._longest_lived() if revises else (NO_ROW, math.inf)
+        row_of, kept_of = self._row_of, self._pool.kept_of
         for index in range(start, len(events)):
-            name, row, time, kind, now, end = events[index]
-            clock = max(self._clock, now)
-            if index > start and (
-                kind == PIN or clock >= alive_until or now - self._clock > self._lifetime
-            ):
+            name, _, row, time, kind, now, end = event = events[index]
+            if index > start and (kind == PIN or now - self._clock > self._lifetime):
                 return run, index
-            self._clock, self._now = clock, max(self._now, now)
-            old, new = row_of.get(name, NO_ROW), row if end > clock else NO_ROW
-            verdict = unfit.get(index) or self._verdict(name, time, kind, old, row, new != NO_ROW)
+            self._clock, self._now = max(self._clock, now), max(self._now, now)
+            old, new = row_of.get(name, NO_ROW), row if end > self._clock else NO_ROW
+            verdict = unfit.get(index) or self._verdict(event, old, new != NO_ROW, latest)
             if verdict is True:
                 is_resent = NO_ROW not in (old, new) and kept_of(old) != kept_of(new)
-                steps += len(ids), clock, RESEND if is_resent else REPLACE, old, new
-                if old != NO_ROW:
-                    del row_of[name]
-                    alive_until = -math.inf if old == survivor else alive_until
+                steps += len(ids), self._clock, RESEND if is_resent else REPLACE, old, new
                 if new != NO_ROW:
                     row_of[name] = new
-                    if end >= alive_until:
-                        survivor, alive_until = new, end
-                if revises and time != NO_TIME:
-                    self._versions.record(name, time)
+                elif old != NO_ROW:
+                    del row_of[name]
             else:
-                steps += len(ids), clock, WAIT, NO_ROW, NO_ROW
+                steps += len(ids), self._clock, WAIT, NO_ROW, NO_ROW
             if isinstance(verdict, str):
                 refused[index] = verdict
                 if stop_at_refusal:
@@ -234,17 +287,13 @@ class LivingStream(Stream):
                 moments.append(self._now)
         return run, len(events)
 
-    def _longest_lived(self) -> tuple[int, float]:
-        """The newest living row, which is likely to live longest, and when it expires."""
-        if not len(living := self._living()):
-            return NO_ROW, -math.inf
-        return living.item(-1), self._pool.rule_columns.item(living.item(-1), END)
-
     def _take_run(self, run: _Run, deltas: DeltaColumns, keep_empty: bool) -> None:
-        changes = self._algorithm.run(np.array(run.steps, np.int64).reshape(-1, 5))
+        changes = self._algorithm.run(np.array(run.steps, np.int64).reshape(-1, STEP_COLUMNS))
         if self._rules.upsert:
             self._hide_unseen_updates(changes)
         self._report(changes, run.ids, run.times, run.moments, deltas, keep_empty)
+        if changes.values:
+            self._check_successors()
 
     def _hide_unseen_updates(self, changes: Changes) -> None:
         """A new version of a member concerns consumers only if its kept fields differ."""
@@ -255,6 +304,17 @@ class LivingStream(Stream):
                     added.pop()
                     removed.remove(old)
                     break
+
+    def _check_successors(self) -> None:
+        """Notes when fewer than k living rows are worth as much alone as an evicted event."""
+        if not len(self._evicted_living.ends):
+            return
+        best = self._evicted_living.best_value(self._clock)
+        as_good = int((self._pool.objective.singletons[self._living()] >= best).sum())
+        has_outlived = best > 0 and as_good < self.options.k
+        if has_outlived and not self._has_outlived:
+            self._note(incidents.OUTLIVED_SUCCESSORS, str, incidents.OUTLIVED_WARNING)
+        self._has_outlived = has_outlived
 
     def _add_rows(self, chunk: Arrivals, rule_columns: Integers) -> tuple[list[int], Problems]:
         """Each event's row, or `NO_ROW` for a delete and for one that the objective refuses."""
@@ -273,24 +333,45 @@ class LivingStream(Stream):
         return rows.tolist(), unfit
 
     def _verdict(
-        self, name: str, time: int, kind: int, old: int, row: int, is_alive: bool
+        self, event: _Event, old: int, is_alive: bool, latest: dict[int, int]
     ) -> bool | str:
-        """Whether an event takes effect, or why it is refused."""
-        rules, versions = self._rules, self._versions
-        if time != NO_TIME and rules.revises:
-            if time < versions.times.get(name, time):
-                return False
-            if is_alive and time < versions.horizon and name not in versions.times:
+        """Whether an event takes effect, or why it is refused. If it counts, it enters `latest`."""
+        rules, (name, id_hash, row, time, kind, _, _) = self._rules, event
+        is_dated = rules.revises and time != NO_TIME
+        known = latest.get(id_hash, -FOREVER)
+        is_known = known > -FOREVER and known > self._expired_by
+        if is_dated and is_known and time < known:
+            details = name, time, known, kind == DELETE
+            self._note(incidents.STALE_VERSIONS, incidents.stale_version, *details)
+            return False
+        if is_dated and not is_known and time < (horizon := self._versions.horizon):
+            if is_alive:
                 return (
                     f"it is too late to tell whether a newer version of {name!r} has come and "
-                    f"gone: ids that left by {format_time(versions.horizon)} are forgotten"
+                    f"gone: ids whose latest version is from {format_time(horizon)} or earlier are "
+                    "forgotten"
                 )
+            is_dated = False  # Its time would hide that a later version may have been forgotten.
+        elif kind == DELETE and old == NO_ROW and not is_known:
+            self._note_unknown_delete(name, time)
+
+        verdict: bool | str = True
         replaces = kind == DELETE or rules.upsert
         if old != NO_ROW and not replaces and self._pool.rule_columns[old, END] > self._clock:
             features = self._pool.features
             is_repeat = rules.identity(features, old) == rules.identity(features, row)
-            return False if is_repeat else changed_id(name)
-        return (kind == PIN and is_alive and self._why_not_pinned(row, old)) or True
+            verdict = False if is_repeat else changed_id(name)
+        elif kind == PIN and is_alive:
+            verdict = self._why_not_pinned(row, old) or True
+        if is_dated and not isinstance(verdict, str):
+            latest[id_hash] = max(time, known)
+        return verdict
+
+    def _note_unknown_delete(self, name: str, time: int) -> None:
+        # Without times, an evicted id cannot be told from an unknown one.
+        if time != NO_TIME or not len(self._evicted_living.ends):
+            details = name, time, self.key is not None, bool(self._rules.max_age)
+            self._note(incidents.UNKNOWN_DELETES, incidents.unknown_delete, *details)
 
     def _why_not_pinned(self, row: int, old: int) -> str | None:
         rule_columns = self._pool.rule_columns
@@ -304,14 +385,21 @@ class LivingStream(Stream):
                 return f"it cannot be pinned: other pins fill the cap of {most} on its {name!r}"
         return None
 
-    def _count(self, cost: int) -> None:
-        """Notes that events of this cost were taken, and tidies up if a period is over."""
+    def _end_chunk(self, cost: int, latest: dict[int, int], is_review_due: bool = False) -> None:
+        """Notes that events of this cost were taken, and does what is then due."""
         self._spare += cost
-        if self._spare >= self._period:
+        if is_period_over := self._spare >= self._period:
             self._spare = 0
             self._evict()
-            if self._arrived // self._period % self._periods_per_review == 0:
-                self._algorithm.review(self._clock)
+        if is_review_due and self._may_lag:
+            lag = _TOLERATED_LAG * self._algorithm.improver.min_gain
+            self._algorithm.review(self._clock, max(lag, _LEAST_TOLERATED_LAG))
+        # Versions change in place, so they wait until a user's code can no longer fail.
+        self._versions.record(latest)
+        if is_period_over:
+            retained = map(self._pool.id_of, self._living().tolist())
+            if self._versions.tidy(self._expired_by, retained):
+                self._forget_what_is_stored()
         self._clear_if_empty()
 
     def _evict(self) -> None:
@@ -324,13 +412,13 @@ class LivingStream(Stream):
             self._narrow_to(living)
         if is_over:
             self._keep_successors()
-        self._trim_versions(self._living(), _DEPARTED_IDS, 2 * _DEPARTED_IDS)
 
     def _keep_successors(self) -> None:
         pool, solution, k = self._pool, self._algorithm.solution, self.options.k
         rows = np.arange(len(pool))
         spare = rows[~solution.is_member(rows)]
-        choose = partial(successors, solution, spare, pool.seqs, pool.rule_columns, self._caps, k)
+        rules = pool.rule_columns, self._caps, k, self._rules.revises
+        choose = partial(successors, solution, spare, pool.seqs, *rules)
         kept = self._retention.fitting(math.ceil(self._retention.limit / 2), choose, pool.arrivals)
         if len(gone := np.setdiff1d(spare, kept)):
             evicted = self._evicted_living.alive_at(self._clock)
@@ -339,32 +427,24 @@ class LivingStream(Stream):
             )
             self._narrow_to(np.delete(rows, gone))
 
-    def _trim_versions(self, living: Integers, most: int, tolerated: int) -> None:
-        if len(self._versions.times) > len(living) + tolerated:
-            expired_by = self._clock - (self._rules.max_age or FOREVER)
-            self._versions.trim(set(self._pool.ids_of(living.tolist())), most, expired_by)
-            self._saved_rows = None
-
-    def _forget_if_empty(self) -> None:
-        few = _DEPARTED_IDS_WHEN_EMPTY
-        if not self._members and len(self._versions.times) > few and not len(self._living()):
-            self._trim_versions(as_rows(()), few, few)
-
     def _clear_if_empty(self) -> None:
-        if not self._members:
-            if len(self._evicted_living.ends) and self._evicted_living.ends.max() <= self._clock:
-                self._evicted_living, self._saved_rows = (
-                    EvictedUntilExpiry(self._rules.max_age),
-                    None,
-                )
-            if len(self._pool) and not len(living := self._living()):
-                self._narrow_to(living)
+        """Leaves a key that has nothing alive with next to no state."""
+        if self._members:
+            return
+        if len(self._evicted_living.ends) and self._evicted_living.ends.max() <= self._clock:
+            self._evicted_living, self._saved_rows = EvictedUntilExpiry(self._rules.max_age), None
+        if self._versions and self._versions.latest <= self._expired_by:
+            self._versions.merge(self._expired_by)
+            self._forget_what_is_stored()
+        if len(self._pool) and not len(living := self._living()):
+            self._narrow_to(living)
 
     def _rescale(self, factor: float) -> None:
         self._evicted_living = self._evicted_living._replace(
             values=self._evicted_living.values * factor
         )
         super()._rescale(factor)
+        self._value = self._algorithm.solution.value  # Some weights may have fallen to 0.
 
     def _certificate(self) -> tuple[float, bool]:
         living, k = self._living(), self.options.k
@@ -386,30 +466,49 @@ class LivingStream(Stream):
             "arrived": self._arrived,
             "held": np.packbits(self._algorithm.held).tobytes(),
             "horizon": self._versions.horizon,
+            "generation": self._generation.number,
             "forgone": bool(len(self._evicted_living.ends)),
         }
 
-    def _history(self) -> list[bytes]:
-        whole = self._saved_rows is None
-        evicted = self._evicted_living.to_chunks() if whole else []
-        return super()._history() + self._versions.to_chunks(whole) + evicted
+    def _forget_what_is_stored(self) -> None:
+        """Makes the next save write everything anew."""
+        self._saved_rows, self._generation = None, Generation()
+
+    def save_whole(self) -> Saved:
+        self._forget_what_is_stored()
+        return self.save()
+
+    def _history(self) -> tuple[list[bytes], bool]:
+        if self._generation.is_bloated(self.footprint):
+            self._forget_what_is_stored()
+        chunks, is_renumbered = super()._history()
+        generation = self._generation
+        if is_renumbered:
+            chunks += self._evicted_living.to_chunks()
+            generation = generation.next(self._versions.nbytes)
+        replace = is_renumbered and not generation.number
+        chunks = generation.labelled(chunks) + self._versions.to_chunks(replace, self._expired_by)
+        stored_bytes = generation.stored_bytes + sum(map(len, chunks))
+        self._generation = generation._replace(stored_bytes=stored_bytes)
+        return chunks, replace
 
     def _import(self, stored: Mapping[str, Any], chunks: list[bytes], rows: int) -> list[bytes]:
+        self._clock, self._arrived = int(stored["clock"]), int(stored["arrived"])
+        self._held = columns.unpacked(stored["held"], rows)
         self._versions = Versions.from_chunks(chunks, stored["horizon"])
+        number = int(stored.get("generation", 0))  # Version 2 has none.
+        self._generation = Generation(number, sum(map(len, chunks)))
+        chunks = self._generation.own([c for c in chunks if not c.startswith(VERSIONS.tag)])
         self._evicted_living = EvictedUntilExpiry.from_chunks(
             chunks, stored["forgone"], self._rules.max_age
         )
-        others = [
-            chunk
-            for chunk in chunks
-            if not chunk.startswith((VERSIONS.tag, EVICTED_UNTIL_EXPIRY.tag))
-        ]
-        self._clock, self._arrived = int(stored["clock"]), int(stored["arrived"])
-        self._held = columns.unpacked(stored["held"], rows)
+        others = [chunk for chunk in chunks if not chunk.startswith(EVICTED_UNTIL_EXPIRY.tag)]
         return super()._import(stored, others, rows)
 
     def _validate(self) -> None:
         super()._validate()
         if len(self._row_of) < self._held.sum() or not self._held[list(self._members)].all():
             raise ValueError("it holds an id twice, or has a member that it does not hold")
+        if not (self._algorithm.refill_at > -FOREVER and self._algorithm.target_keeps_rules()):
+            raise ValueError("the steps that it has planned break its rules")
         self._evicted_living = self._evicted_living.checked(self._pool.objective, self.options.k)

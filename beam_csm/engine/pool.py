@@ -113,6 +113,7 @@ class Pool:
         """A new pool of these rows alone, so that nothing of the others remains."""
         pool = Pool(self.objective if objective is None else objective, self._width)
         if len(rows):
+            pool.objective.expect_rows_of(self.objective, rows)
             pool.extend(self.arrivals(rows), self.seqs[rows])
         return pool
 

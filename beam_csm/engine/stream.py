@@ -6,19 +6,22 @@ chunk ends where an eviction is due, so the result is that of feeding the events
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
 
 from beam_csm.algorithms.base import State
-from beam_csm.algorithms.changes import NO_ROW, Changes
+from beam_csm.algorithms.changes import ARRIVAL, REFILL, Changes
+from beam_csm.engine import incidents
 from beam_csm.engine.certificate import upper_bound
 from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.engine.eviction.evicted import Evicted, read_evicted, write_evicted
 from beam_csm.engine.eviction.limit import RetentionLimit
 from beam_csm.engine.eviction.shortlist import most_promising
+from beam_csm.engine.incidents import Incident
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.screening import screen
@@ -29,8 +32,7 @@ from beam_csm.errors import OptionError, describe
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.fields import Problems
-from beam_csm.events.extraction.times import format_time
-from beam_csm.events.rules import END, FOREVER, GROUPS
+from beam_csm.events.rules import FOREVER, GROUPS
 from beam_csm.events.values.serialization import to_json
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.weighting import Decay, weighted
@@ -46,8 +48,7 @@ class Stream:
     """A selection from events that only arrive. All of its times are in microseconds.
 
     Attributes:
-        leap: a warning about the last event that left nothing of those before it, for the caller
-            to pass on and clear.
+        incidents: by kind, for the caller to pass on and clear.
     """
 
     _algorithm: Any
@@ -63,7 +64,7 @@ class Stream:
         objective.check_k(options.k)
         self.seq = self.version = 0
         self._decision = options.decide(objective.is_coverage)
-        self.leap: str | None = None
+        self.incidents: dict[str, Incident] = {}
         self._rules, self._lifetime = options.rules, options.rules.lifetime
         self._unweighted, self._decay = objective, Decay(options.rules.half_life)
         self._now = -FOREVER  # The time of the latest step, as of which values are reported.
@@ -109,7 +110,7 @@ class Stream:
         return FOREVER
 
     def advance(self, now: int, most_steps: float = math.inf) -> DeltaColumns:
-        """Lets time pass, and returns a delta for each member that has expired by then."""
+        """Lets time pass, and returns the deltas of the expiries and refills that fall due."""
         return self._no_deltas()
 
     def remove(self, event_id: str) -> Delta:
@@ -159,18 +160,30 @@ class Stream:
 
     def _take_or_undo(self, arrival: Arrivals, deltas: DeltaColumns, keep_empty: bool) -> Problems:
         """Takes one event through a user's code, or leaves no trace of it if that code raises."""
-        before, algorithm = copy.copy(self), copy.copy(self._algorithm)
-        rows, reported = len(self._pool), len(deltas)
         try:
-            return self._take(arrival, deltas, keep_empty, True)
+            with self._whole_or_nothing(deltas):
+                return self._take(arrival, deltas, keep_empty, True)
         except (OptionError, MemoryError):
             raise
         except Exception as error:
+            return {0: f"the oracle raised {describe(error)}"}
+
+    @contextmanager
+    def _whole_or_nothing(self, deltas: DeltaColumns) -> Iterator[None]:
+        """If a user's code raises inside, the stream and `deltas` are as they were before."""
+        if not self._pool.objective.may_fail:
+            yield
+            return
+        before, algorithm = copy.copy(self), copy.copy(self._algorithm)
+        rows, reported = len(self._pool), len(deltas)
+        try:
+            yield
+        except Exception:
             vars(self).update(vars(before), _algorithm=algorithm)
             self._narrow_to(np.arange(rows))
             self._saved_rows = before._saved_rows
             deltas.truncate(reported)
-            return {0: f"the oracle raised {describe(error)}"}
+            raise
 
     def _take(
         self, chunk: Arrivals, deltas: DeltaColumns, keep_empty: bool, stop_at_refusal: bool
@@ -203,7 +216,7 @@ class Stream:
         deltas: DeltaColumns,
         keep_empty: bool,
     ) -> None:
-        """Adds these changes to `deltas`, and moves `seq` past their arrivals and expiries.
+        """Adds these changes to `deltas`, and moves `seq` past their arrivals and other steps.
 
         Args:
             ids, times: those of each arrival, in the places by which the changes name them.
@@ -213,17 +226,17 @@ class Stream:
             changes = changes.with_empty_ones(len(ids), self._value)
         pool, decay, seq = self._pool, self._decay, self.seq + 1
         id_of = pool.ids.__getitem__
-        for arrival, expired, added, removed, value in zip(*changes, strict=True):
+        for arrival, cause, due, added, removed, value in zip(*changes, strict=True):
             self._value = value
             if not (added or removed or keep_empty):
                 continue
             deltas.seqs.append(seq + arrival)
-            if expired == NO_ROW:
+            if cause == ARRIVAL:
                 event_id, time = ids[arrival], times[arrival]
                 moment = moments[arrival] if moments else 0
             else:
-                event_id, seq = id_of(expired), seq + 1
-                time = moment = pool.rule_columns.item(expired, END)
+                event_id, seq = "" if cause == REFILL else id_of(cause), seq + 1
+                time = moment = due
             self.version += bool(added or removed)
             deltas.event_ids.append(event_id)
             deltas.event_micros.append(time)
@@ -232,7 +245,7 @@ class Stream:
             deltas.values.append(decay.as_of(moment, value))
             deltas.versions.append(self.version)
             deltas.kept_json.append(pool.kept_json(added))
-            deltas.is_expiry.append(expired != NO_ROW)
+            deltas.is_own_step.append(cause != ARRIVAL)
         self.seq = seq - 1 + len(ids)
 
     def _pass_time(self, events: Arrivals) -> list[int]:
@@ -240,7 +253,8 @@ class Stream:
         moments = np.maximum.accumulate(np.append(self._now, self._rules.clocks(events.features)))
         for index in (np.diff(moments) > self._lifetime).nonzero()[0].tolist():
             if moments[index] > -FOREVER:
-                self._note_leap(events.ids[index], *moments[index : index + 2].tolist())
+                gap = moments[index : index + 2].tolist()
+                self._note(incidents.LEAPS, incidents.leap, events.ids[index], *gap)
         self._now = int(moments[-1])
         self._keep_epoch_ahead(self._now)
         later: list[int] = moments[1:].tolist()
@@ -249,12 +263,10 @@ class Stream:
     def check_leap(self, event_id: str, now: int) -> None:
         """For a caller that lets members expire ahead of this event."""
 
-    def _note_leap(self, event_id: str, start: int, end: int) -> None:
-        self.leap = (
-            f"event {event_id!r} moved the clock from {format_time(start)} to {format_time(end)}, "
-            "so all events before it have aged out, and so has any that is still to come from "
-            "those days. If its date is wrong, set until"
-        )
+    def _note(self, kind: str, word: Callable[..., str], *details: Any) -> None:
+        """Counts an incident, and words a warning from the details if it is the first."""
+        times, warning = self.incidents.get(kind) or (0, word(*details))
+        self.incidents[kind] = Incident(times + 1, warning)
 
     def _keep_epoch_ahead(self, now: int) -> None:
         if now > self._decay.horizon:
@@ -299,6 +311,9 @@ class Stream:
         # Check-Point may hide rows from its routine while it still holds them.
         return bound, self._evicted.count == 0 and not getattr(self._algorithm, "hidden", ())
 
+    def settle(self) -> None:
+        """For a caller that wants only the final members: improves them, and reports no deltas."""
+
     def snapshot(self) -> Snapshot:
         solution = self._algorithm.solution
         members = sorted(solution.members)
@@ -335,6 +350,7 @@ class Stream:
 
     def save(self) -> Saved:
         """The small live state, and the events retained since the last `save` or `load`."""
+        history, replace = self._history()
         head = formats.Head(
             self._fingerprint,
             [self.key, self.window],
@@ -344,18 +360,18 @@ class Stream:
             self._rules.fingerprint() if self._rules.has_rule_columns else {},
             self._export() if self._rules.has_rule_columns else {},
         )
-        saved = Saved(head.to_bytes(), self._history(), self._saved_rows is None)
         self._saved_rows = len(self._pool)
-        return saved
+        return Saved(head.to_bytes(), history, replace)
 
     def _export(self) -> dict[str, Any]:
         """What the head holds beside the algorithm's state, where there are rules."""
         return {"now": self._now, "epoch": self._decay.epoch}
 
-    def _history(self) -> list[bytes]:
-        """The chunks that the stored history lacks."""
+    def _history(self) -> tuple[list[bytes], bool]:
+        """The chunks that the stored history lacks, and whether they replace all that it has."""
         history = formats.write_retained(self._pool, self._saved_rows or 0)
-        return history + write_evicted(self._evicted) if self._saved_rows is None else history
+        replace = self._saved_rows is None
+        return history + write_evicted(self._evicted) if replace else history, replace
 
     def _import(self, stored: Mapping[str, Any], chunks: list[bytes], rows: int) -> list[bytes]:
         """Undoes `_export`, and returns the chunks of history that it has no use for."""
@@ -370,8 +386,19 @@ class Stream:
 
     @classmethod
     def load(
-        cls, options: Options, objective: Objective, head: bytes, history: Iterable[bytes]
+        cls,
+        options: Options,
+        objective: Objective,
+        head: bytes,
+        history: Iterable[bytes],
+        has_first_sample: bool = False,
     ) -> Self:
+        """Goes on from `save`.
+
+        Args:
+            has_first_sample: the objective has a sample that the stream lacked when it was stored,
+                since it had had only deletes.
+        """
         chunks = list(history)  # A runner's failure to read them is not damage.
         with formats.HEAD.opened(head) as content:
             validation.check_numbers(content)
@@ -382,8 +409,11 @@ class Stream:
             check_fingerprint(
                 *({n: to_json(of.get(n)) for n in names} for of in (stored.rules, given))
             )
-            check_fingerprint(migrated(stored.terms, options, objective), stream._fingerprint)
             stream.seq, stream.version, stream._spare, rows, evicted = stored.counters
+            terms = migrated(stored.terms, options, objective)
+            if has_first_sample and not rows:
+                terms = terms | {"oracle": stream._fingerprint["oracle"]}
+            check_fingerprint(terms, stream._fingerprint)
             if options.rules.has_rule_columns:
                 chunks = stream._import(stored.progress, chunks, rows)
             stream._value, stream._evicted = stored.value, read_evicted(chunks, evicted)

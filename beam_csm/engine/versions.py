@@ -1,65 +1,129 @@
-"""The time of each id's latest version, so that a late, older one cannot undo it."""
+"""The time of each id's latest version, so that a late, older one cannot undo it.
 
-from collections.abc import Collection, Iterable
+An id takes 16 bytes: its 64-bit hash and a time. Among a million ids, the chance that any two share
+a hash is about one in 30 million.
+"""
+
+from collections.abc import Iterable, Mapping
 from typing import Self
 
+import numpy as np
+import xxhash
+
+from beam_csm.events.columns import Integers
 from beam_csm.events.rules import FOREVER
 from beam_csm.events.wire import Format
 
-VERSIONS = Format("state", b"CSMV", 1)
+VERSIONS = Format("state", b"CSMV", 2)
 
-_IDS_PER_CHUNK = 4096
+MOST_IDS = 1_000_000
+"""Beyond this many, the quarter with the oldest versions is forgotten."""
+
+_BYTES_PER_ID = 16
+_IDS_PER_CHUNK = 2**16
+_FEWEST_TO_MERGE, _TABLE_PER_RECENT = 4096, 16
+
+
+def hashes_of(ids: Iterable[str]) -> list[int]:
+    """They are part of the state format."""
+    return [xxhash.xxh3_64_intdigest(name.encode()) - 2**63 for name in ids]
 
 
 class Versions:
-    """Ids that are no longer retained are remembered for a while, the latest longest.
+    """A table that is sorted by hash, and a dict of the entries that are not yet merged into it.
+
+    Under `max_age`, a version that has expired is as good as unknown, since any older one has
+    expired too. So callers say when that is, and no answer depends on when it was dropped.
 
     Attributes:
         horizon: no forgotten version is later than this, unless it has expired.
-        unsaved: the entries that changed since they were last stored.
+        latest: no version is later than this.
     """
 
     def __init__(self) -> None:
-        self.times: dict[str, int] = {}
-        self.unsaved: dict[str, int] = {}
-        self.horizon = -FOREVER
+        self._hashes, self._times = np.empty(0, np.int64), np.empty(0, np.int64)
+        self._recent: dict[int, int] = {}
+        self._unsaved: dict[int, int] | None = None  # None says that all entries are unsaved.
+        self.horizon = self.latest = -FOREVER
 
-    def record(self, event_id: str, time: int) -> None:
-        self.times[event_id] = self.unsaved[event_id] = time
+    def __len__(self) -> int:
+        """At least the number of ids."""
+        return len(self._hashes) + len(self._recent)
 
-    def restore(self, event_id: str, time: int | None) -> None:
-        """Undoes `record`, given the id's time before it."""
-        if time is None:
-            self.times.pop(event_id, None)
-            self.unsaved.pop(event_id, None)
-        elif self.times.get(event_id) != time:
-            self.record(event_id, time)
+    @property
+    def nbytes(self) -> int:
+        return _BYTES_PER_ID * len(self)
 
-    def trim(self, retained: Collection[str], most_others: int, expired_by: int) -> None:
-        others = sorted(
-            (time, name)
-            for name, time in self.times.items()
-            if name not in retained and time > expired_by
-        )
-        if len(others) > most_others:
-            self.horizon = max(self.horizon, others[-most_others - 1][0])
-        self.times = {name: self.times[name] for name in retained if name in self.times}
-        self.times.update((name, time) for time, name in others[-most_others:])
-        self.unsaved = {}
+    def times_of(self, hashes: list[int]) -> dict[int, int]:
+        """Returns the latest time of those that are known."""
+        times = {}
+        if len(self._hashes):
+            places = self._hashes.searchsorted(hashes).clip(max=len(self._hashes) - 1)
+            places = places[self._hashes[places] == hashes]
+            times = dict(
+                zip(self._hashes[places].tolist(), self._times[places].tolist(), strict=True)
+            )
+        recent = self._recent
+        return times | {each: recent[each] for each in hashes if each in recent}
 
-    def to_chunks(self, whole: bool) -> list[bytes]:
+    def record(self, times: Mapping[int, int]) -> None:
+        """No time may be earlier than the one that it replaces."""
+        self._recent |= times
+        self.latest = max(self.latest, *times.values()) if times else self.latest
+        if self._unsaved is not None:
+            self._unsaved |= times
+
+    def tidy(self, expired_by: int, retained: Iterable[str]) -> bool:
+        """Keeps memory bounded, and tells whether it had to forget ids. Retained ones it keeps."""
+        is_due = len(self._recent) > max(_FEWEST_TO_MERGE, len(self._hashes) // _TABLE_PER_RECENT)
+        if is_due or len(self) > MOST_IDS:
+            self.merge(expired_by)
+        if len(self) <= MOST_IDS:
+            return False
+        others = np.flatnonzero(~np.isin(self._hashes, hashes_of(retained)))
+        oldest = others[self._times[others].argsort(kind="stable")[: MOST_IDS // 4]]
+        self.horizon = int(self._times[oldest].max(initial=self.horizon))
+        self._hashes, self._times = np.delete(self._hashes, oldest), np.delete(self._times, oldest)
+        return True
+
+    def merge(self, expired_by: int) -> None:
+        """Moves the recent entries into the table, and drops those that have expired."""
+        recent = [np.fromiter(part, np.int64) for part in (self._recent, self._recent.values())]
+        self._set_table([self._hashes, recent[0]], [self._times, recent[1]], expired_by)
+        self._recent, self._unsaved = {}, self._unsaved if len(self._hashes) else None
+
+    def _set_table(self, hashes: list[Integers], times: list[Integers], expired_by: int) -> None:
+        """From parts in which an id may come several times."""
+        every_hash, every_time = np.concatenate(hashes), np.concatenate(times)
+        alive = np.flatnonzero(every_time > expired_by)
+        order = alive[every_hash[alive].argsort(kind="stable")]  # It is quick on sorted stretches.
+        self._hashes, starts = np.unique(every_hash[order], return_index=True)
+        self._times = np.maximum.reduceat(every_time[order], starts)
+        self.latest = int(self._times.max(initial=-FOREVER))
+
+    def to_chunks(self, whole: bool, expired_by: int) -> list[bytes]:
         """All entries, or those that changed since the last call."""
-        entries, self.unsaved = sorted((self.times if whole else self.unsaved).items()), {}
-        starts = range(0, len(entries), _IDS_PER_CHUNK)
-        return [VERSIONS.seal(dict(entries[n : n + _IDS_PER_CHUNK])) for n in starts]
+        if whole or self._unsaved is None:
+            if len(self):
+                self.merge(expired_by)
+            entries = np.column_stack([self._hashes, self._times])
+        else:
+            entries = np.array([*self._unsaved.items()], np.int64)
+        self._unsaved, starts = {}, range(0, len(entries), _IDS_PER_CHUNK)
+        return [
+            VERSIONS.seal(entries[n : n + _IDS_PER_CHUNK].astype("<i8").tobytes()) for n in starts
+        ]
 
     @classmethod
     def from_chunks(cls, chunks: Iterable[bytes], horizon: int) -> Self:
         """From a history in any order. Chunks of other kinds are passed over."""
-        versions = cls()
-        versions.horizon = int(horizon)
+        versions, parts = cls(), [np.empty((0, 2), np.int64)]
         for chunk in (chunk for chunk in chunks if chunk.startswith(VERSIONS.tag)):
             with VERSIONS.opened(chunk) as entries:
-                for name, time in entries.items():
-                    versions.times[name] = max(int(time), versions.times.get(name, -FOREVER))
+                if isinstance(entries, dict):  # Version 1 maps the ids themselves to their times.
+                    parts.append(np.array([hashes_of(entries), [*entries.values()]], np.int64).T)
+                else:
+                    parts.append(np.frombuffer(entries, "<i8").reshape(-1, 2))
+        versions._set_table([p[:, 0] for p in parts], [p[:, 1] for p in parts], -FOREVER)
+        versions.horizon, versions._unsaved = int(horizon), {}
         return versions

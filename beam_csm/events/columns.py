@@ -11,6 +11,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 
+_LONG_ROW = 16  # Rows of one such length are quicker to copy as a matrix.
 _STORED_TYPES = ("<f8", "<i8", "<u8", "|u1")
 
 
@@ -66,6 +67,10 @@ class Column(NamedTuple):
         starts = self.offsets[rows]
         lengths = self.offsets[rows + 1] - starts
         offsets = offsets_of(lengths)
+        if len(rows) and (width := lengths.item(0)) >= _LONG_ROW and (self.lengths == width).all():
+            return Column(
+                offsets, self.values[: self.size * width].reshape(-1, width)[rows].ravel()
+            )
         sources = np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
         return Column(offsets, self.values[sources])
 

@@ -119,6 +119,10 @@ class Objective(ABC):
             self._columns = [GrowingColumn(column) for column in features]
         self._features, self._size = None, self._size + features[0].size
 
+    def expect_rows_of(self, other: Self, rows: Integers) -> None:
+        """Says that the next `append` brings these rows of `other`, whose work may be reused."""
+        return
+
     @property
     def features(self) -> Features:
         if self._features is None:

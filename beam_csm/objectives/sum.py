@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class WeightedSum(Objective):
         super().append(features)
         for term in self.terms:
             term.objective.append(features[term.columns])
+
+    def expect_rows_of(self, other: Self, rows: Integers) -> None:
+        for term, twin in zip(self.terms, other.terms, strict=True):
+            term.objective.expect_rows_of(twin.objective, rows)
 
     @property
     def footprint(self) -> int:

@@ -81,8 +81,9 @@ def as_a_stream(reader: TableReader, group: RowsOfKey, objective: Objective) -> 
         reader.reject(part.positions, refused)
     if group.end_micros is not None and options.rules.timed:
         stream.advance(group.end_micros)
-    if stream.leap:
-        warnings.warn(stream.leap, stacklevel=3)
+    stream.settle()
+    for _, warning in stream.incidents.values():
+        warnings.warn(warning, stacklevel=3)
     return [
         Pick(int(member.id) - 1 if reader.labels.id is None else member.kept["row"], member.gain)
         for member in stream.ranking()

@@ -49,7 +49,7 @@ def grow(start: Evaluation, candidates: Integers, size: int, divisor: float) -> 
         current, known[best] = current.plus(int(candidates[best])), 0.0
         if len(current.member_rows) >= size:
             return current
-        _update_gains(current, candidates, known)
+        update_gains(current, candidates, known)
 
 
 def greedy_picks(start: Evaluation, candidates: Integers) -> Iterator[tuple[Evaluation, float]]:
@@ -59,11 +59,11 @@ def greedy_picks(start: Evaluation, candidates: Integers) -> Iterator[tuple[Eval
         gain, known[best] = float(known[best]), 0.0
         current = current.plus(int(candidates[best]))
         yield current, gain
-        _update_gains(current, candidates, known)
+        update_gains(current, candidates, known)
 
 
 @jitable
-def _update_gains(current: Evaluation, candidates: Integers, known: Floats) -> None:
+def update_gains(current: Evaluation, candidates: Integers, known: Floats) -> None:
     """Lowers known gains to the present ones, until the largest of all is a present one."""
     leaders = _leaders(known)
     present = current.gains(take(candidates, leaders))

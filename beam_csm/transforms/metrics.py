@@ -5,13 +5,16 @@ import time
 
 from apache_beam.metrics.metric import Metrics
 
+from beam_csm.engine import incidents
+
 NAMESPACE = "beam_csm"
 
 EVENTS = Metrics.counter(NAMESPACE, "events")
 REJECTED = Metrics.counter(NAMESPACE, "rejected")
 LATE = Metrics.counter(NAMESPACE, "late")
 SKEWED = Metrics.counter(NAMESPACE, "skewed")
-LEAPS = Metrics.counter(NAMESPACE, "leaps")
+INCIDENTS = {kind: Metrics.counter(NAMESPACE, kind) for kind in incidents.KINDS}
+LEAPS = INCIDENTS[incidents.LEAPS]
 CHANGES = Metrics.counter(NAMESPACE, "changes")
 RECOURSE = Metrics.distribution(NAMESPACE, "recourse")
 CHECK_POINT_MICROS = Metrics.counter(NAMESPACE, "check_point_micros")

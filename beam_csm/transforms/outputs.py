@@ -12,9 +12,11 @@ from beam_csm.records import Delta, Member, Rejected, Snapshot
 from beam_csm.transforms import metrics, windows
 
 SNAPSHOTS, DELTAS, REJECTED, MEMBERS = "snapshots", "deltas", "rejected", "members"
-DERIVED, STATE = "derived", "state"
+DERIVED, STATE, INCIDENTS = "derived", "state", "incidents"
 TYPES = {SNAPSHOTS: Snapshot, DELTAS: Delta, REJECTED: Rejected, MEMBERS: Member}
 """The type of record under each tag. The first tag is that of the main output."""
+
+_INCIDENTS_ATTRIBUTE = "_beam_csm_incidents"
 
 KeyRecords: TypeAlias = DeltaColumns | list[Any]
 """Consecutive records of one type from one key and window. Deltas are held as columns."""
@@ -93,6 +95,16 @@ class OutputWindow:
         """Yields one element for each record."""
         for tag, records, millis in outputs:
             yield from map(self.element, repeat(tag), records, millis or repeat(None))
+
+
+def attach_incidents(selection: Any, incidents: Any) -> None:
+    """Keeps a bounded selection's counts of incidents out of sight, as they are not public."""
+    vars(selection.rejected)[_INCIDENTS_ATTRIBUTE] = incidents
+
+
+def incidents_of(selection: Any) -> Any:
+    """Returns the PCollection of each kind of incident with a count."""
+    return vars(selection.rejected)[_INCIDENTS_ATTRIBUTE]
 
 
 def rejection(record: Rejected) -> object:

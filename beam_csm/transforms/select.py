@@ -187,6 +187,8 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             named[outputs.DERIVED],
         )
         selection.members = named[outputs.MEMBERS]
+        if settings.bounded:
+            outputs.attach_incidents(selection, named[outputs.INCIDENTS])
         if settings.saves:
             selection.state = named[outputs.STATE] | "Save" >> census.AddManifest(manifest, layout)
         return selection

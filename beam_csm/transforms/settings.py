@@ -39,7 +39,11 @@ class Settings:
     @property
     def seeks_latest_time(self) -> bool:
         """Whether the job must find the latest time in its input, at which time then stops."""
-        return self.bounded and bool(self.rules.timed or self.saves) and self.rules.until is None
+        return (
+            self.bounded
+            and bool(self.rules.timed or self.rules.living or self.saves)
+            and self.rules.until is None
+        )
 
     @property
     def timed_window(self) -> WindowFn | None:

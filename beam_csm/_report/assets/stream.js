@@ -40,7 +40,7 @@ function streamTiles(stream, run) {
       ? ["–", snapshot ? unknown : "no snapshot yet"]
       : [atLeast(share), `of the best possible${when}`];
   const counting = [
-    run.expires && "events and members' expiries",
+    run.expires && "events, and the shelf's own steps",
     stream.start && `${count(stream.start)} before this run`,
   ]
     .filter(Boolean)

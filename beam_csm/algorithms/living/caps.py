@@ -104,6 +104,25 @@ def has_full_group(rule_columns: Integers, caps: Integers, members: Integers, ro
 
 
 @kernel
+def rule_out_full_groups(
+    rule_columns: Integers,
+    caps: Integers,
+    members: Integers,
+    member: int,
+    rows: Integers,
+    gains: Floats,
+) -> None:
+    """Sets to 0 the gains of the rows that share a full group with this member."""
+    for cap in range(len(caps)):
+        column, in_group = GROUPS + cap, 0
+        group = rule_columns[member, column]
+        for slot in range(len(members)):
+            in_group += rule_columns[members[slot], column] == group
+        for place in range(len(rows) if in_group >= caps[cap] else 0):
+            gains[place] *= rule_columns[rows[place], column] != group
+
+
+@kernel
 def places_of_class(classes: Integers, wanted: int) -> Integers:
     places, count = np.empty(len(classes), np.int64), 0
     for place in range(len(classes)):

@@ -16,7 +16,7 @@ from beam_csm.search.thresholds import Moves, worthwhile_swaps
 
 SEVERAL_SLOTS = -2
 
-_SHORTEST_LOOK, _LOOK_GROWTH, _LONGEST_LOOK = 12, 4, 4096
+_LOOK_GROWTH, _LONGEST_LOOK = 4, 4096
 
 
 @jitable
@@ -30,12 +30,14 @@ class CappedImprover(Improver):
     Attributes:
         rule_columns: those of every row.
         caps: the most members in one group, for each capped field.
+        shortest_look: how many rows ahead the first scan of a solution covers.
         ahead: the first of the rows whose moves are remembered.
         ahead_moves: those moves.
     """
 
     rule_columns: Integers = field(default_factory=lambda: np.empty((0, 0), np.int64))
     caps: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    shortest_look: int = 0
     ahead: int = 0
     ahead_moves: Moves = field(default_factory=lambda: (np.empty(0), np.empty(0, np.int64)))
 
@@ -54,18 +56,18 @@ class CappedImprover(Improver):
         if len(rows) == 1 and 0 <= place < len(changes):
             return changes[place : place + 1], slots[place : place + 1]
         # For as long as the solution stays the same, each look ahead is longer than the last.
-        look = min(max(_SHORTEST_LOOK, _LOOK_GROWTH * len(changes)), _LONGEST_LOOK)
+        look = min(max(self.shortest_look, _LOOK_GROWTH * len(changes)), _LONGEST_LOOK)
         self.ahead, count = int(rows[-1]) + 1, len(rows)
         coming = row_range(self.ahead, min(self.ahead + look, len(self.rule_columns)))
-        changes, slots = self.allowed_moves(solution, union(rows, coming))
+        changes, slots = self._allowed_moves(solution, union(rows, coming))
         self.ahead_moves = changes[count:], slots[count:]
         return changes[:count], slots[:count]
 
-    def allowed_moves(self, solution: Evaluation, rows: Integers) -> Moves:
+    def _allowed_moves(self, solution: Evaluation, rows: Integers) -> Moves:
         """Each row's best move among those that keep to the caps."""
         if not len(self.caps) or not len(solution.member_rows):
             return self.free_moves(solution, rows)
-        (classes, rivals), moves = self.classify(solution, rows), no_swaps(len(rows))
+        (classes, rivals), moves = self._classify(solution, rows), no_swaps(len(rows))
         for kind in range(caps.NEEDS_SEVERAL, len(rivals)):
             places = caps.places_of_class(classes, kind)
             if not len(places):
@@ -81,14 +83,14 @@ class CappedImprover(Improver):
             _put_moves(*moves, places, *found)
         return moves
 
-    def classify(self, solution: Evaluation, rows: Integers) -> tuple[Integers, Mask]:
+    def _classify(self, solution: Evaluation, rows: Integers) -> tuple[Integers, Mask]:
         members, singletons = solution.member_rows, solution.objective.singletons
         worths = solution.losses(), singletons, TOLERANCE * solution.value
         return caps.classify(
             self.rule_columns, self.caps, members, unlocked(self.locked, members), *worths, rows
         )
 
-    def slots_to_free(self, solution: Evaluation, row: int) -> Integers:
+    def _slots_to_free(self, solution: Evaluation, row: int) -> Integers:
         members = solution.member_rows
         removable = unlocked(self.locked, members)
         return caps.slots_to_free(
@@ -103,7 +105,7 @@ class CappedImprover(Improver):
 
     def with_room_made(self, solution: Evaluation, row: int) -> Evaluation:
         """With this row, and without the cheapest member of each of its full groups."""
-        slots = ascending(self.slots_to_free(solution, row))
+        slots = ascending(self._slots_to_free(solution, row))
         for index in range(len(slots) - 1, 0, -1):
             solution = solution.minus(int(slots[index]))
         return solution.swapped(int(slots[0]), row) if len(slots) else solution.plus(row)
@@ -120,7 +122,7 @@ class CappedImprover(Improver):
             if gains[index] <= needed:
                 continue
             # Members that leave together cost at least the sum of their losses.
-            leaving, cost = self.slots_to_free(solution, row), 0.0
+            leaving, cost = self._slots_to_free(solution, row), 0.0
             for slot in leaving:
                 cost += losses[slot]
             if len(leaving) and singletons[row] - cost > needed:

@@ -1,62 +1,91 @@
-"""Finds out whether local search has come to rest behind greedy, and gets it going again.
+"""Finds out whether local search has come to rest behind greedy, and walks to greedy's set.
 
-Where many swaps tie, the search can rest well below what greedy would find afresh. A *sidestep* is
-an even swap that opens the way to a swap that gains. Sidesteps are changes too, so they are allowed
-only after a review has found that the solution lags.
+Single swaps can rest far behind it where many of them tie, and under several tight caps, where a
+newcomer needs two members to leave and a third event to take the room that is left. The walk adds
+one of greedy's members at a time, so that it keeps to the bound on changes.
 """
 
-from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
 
 from beam_csm.algorithms.living import caps
 from beam_csm.algorithms.living.improver import CappedImprover
-from beam_csm.events.columns import Integers
-from beam_csm.objectives.base import Evaluation, Objective
-from beam_csm.search.greedy import greedy
-from beam_csm.search.improver import unlocked
-from beam_csm.search.thresholds import EVEN_SWAP_LOSS, NOMINAL_GAIN
-
-_SIDESTEPS_TRIED = 16
-_TOLERATED_LAG = 0.3  # behind greedy, times min_gain
-
-
-def lags_behind_greedy(solution: Evaluation, improver: CappedImprover, living: Integers) -> bool:
-    """It is false where no sidestep would help, which is much quicker to find out."""
-    objective = solution.objective
-    if not objective.has_plateaus or objective.may_fail or not sidestep(solution, improver, living):
-        return False
-    tolerated = _TOLERATED_LAG * improver.min_gain
-    return solution.value < (1 - tolerated) * greedy_under_caps(objective, improver, living).value
+from beam_csm.events.columns import Floats, Integers
+from beam_csm.jit.arrays import place_of_largest
+from beam_csm.jit.jitable import jitable
+from beam_csm.jit.kernels import kernel_over_objectives
+from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective
+from beam_csm.objectives.forms import compiled_form, evaluate
+from beam_csm.search.greedy import update_gains
 
 
-def greedy_under_caps(objective: Objective, improver: CappedImprover, rows: Integers) -> Evaluation:
-    """It starts from the pins."""
-    fresh = objective.evaluate(rows[improver.locked[rows]].tolist())
-    if not len(improver.caps):
-        return greedy(fresh, rows, improver.size)
-    for size in range(len(fresh.members), improver.size):
-        rows = rows[improver.classify(fresh, rows)[0] == caps.NO_FULL_GROUP]
-        fresh = greedy(fresh, rows, size + 1)
-    return fresh
-
-
-def sidestep(solution: Evaluation, improver: CappedImprover, rows: Integers) -> Evaluation | None:
-    """Tries the newest row that could take each slot at no loss, and then the next newest."""
-    others = rows[~solution.is_member(rows)]
-    classes, rivals = improver.classify(solution, others)
-    masks = [unlocked(improver.locked, solution.member_rows), *rivals]
-    ties: dict[int, list[int]] = defaultdict(list)
-    for kind, removable in enumerate(masks, caps.NO_FULL_GROUP):
-        part = others[classes == kind]
-        slots = solution.swaps(part, removable, -EVEN_SWAP_LOSS * solution.value)[1]
-        for place in (slots >= 0).nonzero()[0][-improver.size * _SIDESTEPS_TRIED :].tolist():
-            ties[int(slots[place])].append(int(part[place]))
-    order = sorted(
-        (rank, -row, slot)
-        for slot, tied in ties.items()
-        for rank, row in enumerate(sorted(tied, reverse=True))
+def greedy_under_rules(
+    objective: Objective, improver: CappedImprover, rows: Integers
+) -> Evaluation:
+    """Greedy over these rows, from their pins and under the caps."""
+    arguments = (
+        rows[improver.locked[rows]],
+        rows,
+        improver.size,
+        improver.rule_columns,
+        improver.caps,
     )
-    for _, negated_row, slot in order[:_SIDESTEPS_TRIED]:
-        moved = solution.swapped(slot, -negated_row)
-        if (improver.allowed_moves(moved, rows)[0] > NOMINAL_GAIN).any():
-            return moved
-    return None
+    if form := compiled_form(objective, improver.size):
+        return evaluate(objective, _greedy_compiled(form, *arguments))
+    return _greedy(objective, *arguments)
+
+
+@kernel_over_objectives
+def _greedy_compiled(
+    form: Objective, pins: Integers, rows: Integers, k: int, rule_columns: Integers, most: Integers
+) -> Integers:
+    return _greedy(form, pins, rows, k, rule_columns, most).member_rows
+
+
+@jitable
+def _greedy(
+    objective: Objective,
+    pins: Integers,
+    rows: Integers,
+    k: int,
+    rule_columns: Integers,
+    most: Integers,
+) -> Evaluation:
+    current = evaluate(objective, pins)
+    known: Floats = current.gains(rows)
+    for pin in pins:
+        caps.rule_out_full_groups(rule_columns, most, pins, int(pin), rows, known)
+    while len(current.member_rows) < k and len(rows):
+        best = place_of_largest(known, False)
+        if known[best] <= TOLERANCE * current.value:
+            break
+        current, known[best] = current.plus(int(rows[best])), 0.0
+        caps.rule_out_full_groups(rule_columns, most, current.member_rows, rows[best], rows, known)
+        if known[place_of_largest(known, False)] > 0:
+            update_gains(current, rows, known)
+    return current
+
+
+def walk(
+    solution: Evaluation, improver: CappedImprover, target: Integers, missing: Integers
+) -> Evaluation:
+    """Adds these rows of the target, in place of the cheapest members that are not in it.
+
+    The target must keep to the rules and hold every living pin, so that there always are such.
+    """
+    locked = improver.locked.copy()
+    locked[target] = True
+    walker = replace(improver, locked=locked)
+    for row in missing.tolist():
+        solution = walker.without_cheapest(walker.with_room_made(solution, row))
+    return solution
+
+
+def still_possible(target: Integers, improver: CappedImprover, living: Integers) -> Integers:
+    """The target's living rows, or none if a pin has come since it was chosen."""
+    target = target[np.isin(target, living)]
+    has_every_pin = np.count_nonzero(improver.locked[target]) == np.count_nonzero(
+        improver.locked[living]
+    )
+    return target if has_every_pin else target[:0]

@@ -7,36 +7,54 @@ no move left and nothing evicted, the solution is worth 1/(2 + δ) of the optimu
 A step first does what the rules demand: a row that has died leaves, its new version takes its
 place, and a pin comes in. What is left of `max_changes` goes to the best moves that the caps allow.
 
+When a member that was worth many has gone, one step may leave the shelf far short of what it could
+be. If events have times, it then *refills* by steps of its own, without waiting for more events.
+
 The stream knows the ids. It passes a table of steps, which says what row each event replaces.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from beam_csm.algorithms.base import Algorithm, Rows, State
-from beam_csm.algorithms.changes import NO_ROW, ChangeLog, Changes, changes_in, empty_log
+from beam_csm.algorithms.changes import (
+    ARRIVAL,
+    NO_ROW,
+    REFILL,
+    ChangeLog,
+    Changes,
+    changes_in,
+    empty_log,
+)
 from beam_csm.algorithms.living.caps import has_full_group
 from beam_csm.algorithms.living.improver import CappedImprover
-from beam_csm.algorithms.living.review import lags_behind_greedy, sidestep
+from beam_csm.algorithms.living.review import greedy_under_rules, still_possible, walk
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.events.rules import END, FOREVER, GROUPS, KIND, PIN
-from beam_csm.jit.arrays import index_of
+from beam_csm.jit.arrays import index_of, place_of_largest
 from beam_csm.jit.jitable import compiled_as, jitable
 from beam_csm.jit.kernels import kernel, kernel_over_objectives
-from beam_csm.objectives.base import Evaluation, Objective
+from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.forms import compiled_form, evaluate, evaluate_later
 from beam_csm.objectives.swaps import no_swaps
 from beam_csm.search.improver import UNLIMITED
 
-ARRIVAL, CLOCK, ACTION, OLD, NEW = range(5)
-"""The columns of a table of steps. ARRIVAL labels the step's changes. Members expire up to CLOCK,
-in microseconds, and then the row OLD gives way to the row NEW. Either may be `NO_ROW`."""
+STEP_COLUMNS = 5
+"""A step has a label for its changes; the microsecond up to which time passes first; an action; and
+the old row and the new one that takes its place, either of which may be `NO_ROW`."""
 WAIT, REPLACE, RESEND = range(3)
 """The actions. WAIT only lets time pass. RESEND replaces a row by one with other kept fields, which
 consumers must be sent, so it counts as an addition even if the member stays."""
+
+REFILL_MICROS = 100_000
+"""The pause before each step of a refill."""
+
+_SHORTEST_LOOK = 12
+_SHORT_BY = 0.5  # A shelf refills if a waiting swap gains this share of an average member's value.
 
 
 class Living(Algorithm):
@@ -46,7 +64,8 @@ class Living(Algorithm):
         held: by row. A row is held from its own step until its id is replaced or deleted. It is
             *alive* while it is held and has not expired.
         settled: no living row improves the solution.
-        lags: sidesteps are allowed, until none is found.
+        refill_at: when the next step of a refill is due, or `FOREVER`.
+        target: the set that the solution is walking to, if a review has found it lagging.
     """
 
     def __init__(
@@ -54,60 +73,82 @@ class Living(Algorithm):
     ) -> None:
         super().__init__(objective)
         self.max_changes, self.held = max_changes, np.zeros(0, np.bool_)
-        self.improver = CappedImprover(k, min_gain, is_steepest=True, caps=np.array(caps, np.int64))
-        self.settled, self.lags = True, False
+        self.improver = CappedImprover(
+            k,
+            min_gain,
+            is_steepest=True,
+            caps=np.array(caps, np.int64),
+            shortest_look=0 if objective.may_fail else _SHORTEST_LOOK,
+        )
+        self.settled, self.refill_at, self.target = True, FOREVER, as_rows(())
         self.set_rows(np.empty((0, GROUPS + len(caps)), np.int64), self.held)
 
     def set_rows(self, rule_columns: Integers, held: Mask) -> None:
         """Must be called when the objective has new rows. Those beyond `held` are not held."""
-        self.improver.rule_columns, self.improver.locked = (
-            rule_columns,
-            rule_columns[:, KIND] == PIN,
-        )
+        self.improver.rule_columns = rule_columns
+        self.improver.locked = rule_columns[:, KIND] == PIN
         self.held = np.concatenate((held, np.zeros(len(rule_columns) - len(held), np.bool_)))
 
     def living(self, clock: int) -> Integers:
         return _living_rows(self.held, self.improver.rule_columns, clock)
 
     @property
-    def next_expiry(self) -> int:
-        return _first_to_expire(self.solution.member_rows, self.improver.rule_columns)[1]
+    def next_step_at(self) -> int:
+        """When time alone next makes a step: an expiry, or a step of a refill."""
+        due = _first_to_expire(self.solution.member_rows, self.improver.rule_columns)[1]
+        return min(due, self.refill_at)
 
-    def review(self, clock: int) -> None:
-        if lags_behind_greedy(self.solution, self.improver, self.living(clock)):
-            self.lags, self.settled = True, False
+    def review(self, clock: int, tolerated_lag: float) -> None:
+        """Starts a walk if the solution is more than this share behind greedy."""
+        if len(self.target):
+            return
+        fresh = greedy_under_rules(self.objective, self.improver, self.living(clock))
+        if self.solution.value < (1 - tolerated_lag) * fresh.value:
+            self.target, self.settled = fresh.member_rows, False
+            if clock > -FOREVER:
+                self.refill_at = min(self.refill_at, clock + REFILL_MICROS)
 
-    def run(self, steps: Integers, most_expiries: int = UNLIMITED) -> Changes:
-        """Takes a table of steps. `most_expiries` is for a table that only lets time pass."""
+    def target_keeps_rules(self) -> bool:
+        """For a target that was read from storage."""
+        improver, target = self.improver, self.target
+        rules = improver.rule_columns, improver.caps
+        fits = (
+            not has_full_group(*rules, target[:n], row) for n, row in enumerate(target.tolist())
+        )
+        return len(target) <= improver.size and all(fits)
+
+    def run(self, steps: Integers, most_own_steps: int = UNLIMITED) -> Changes:
+        """Takes a table of steps. `most_own_steps` is for a table that only lets time pass."""
         self.held, log, improver = self.held.copy(), empty_log(), self.improver
         form = compiled_form(self.objective, 2 * improver.size)
-        while self.lags and form and len(steps):  # Sidesteps are too rare to be worth compiling.
-            self.take_steps(steps[:1], most_expiries, log)
+        while len(self.target) and form and len(steps):  # Walks are too rare to be worth compiling.
+            self.take_steps(steps[:1], most_own_steps, log)
             steps = steps[1:]
         if not form or not len(steps):
-            self.take_steps(steps, most_expiries, log)
+            self.take_steps(steps, most_own_steps, log)
             return changes_in(log.numbers, log.values)
         rules = improver.size, improver.min_gain, improver.locked, improver.rule_columns
-        numbers, values, members, self.settled = _run_compiled(
+        numbers, values, members, self.settled, self.refill_at = _run_compiled(
             form,
             (*rules, improver.caps, self.max_changes),
-            (self.solution.member_rows, self.held, self.settled),
+            (self.solution.member_rows, self.held, self.settled, self.refill_at),
             steps,
-            most_expiries,
+            most_own_steps,
         )
         self.solution = evaluate_later(self.objective, members)
         improver.forget()
         return changes_in(log.numbers + numbers, log.values + values)
 
-    def take_steps(self, steps: Integers, most_expiries: int, log: ChangeLog) -> None:
+    def take_steps(self, steps: Integers, most_own_steps: int, log: ChangeLog) -> None:
         """The loop of `run`."""
         rule_columns = self.improver.rule_columns
         expiring, due = _first_to_expire(self.solution.member_rows, rule_columns)
         for arrival, clock, action, old, new in _each_step(steps):
-            while due <= clock and len(log.values) < most_expiries:
-                before = self.solution.member_rows
-                self._expire(expiring, due)
-                log.record(arrival, expiring, before, self.solution)
+            while min(due, self.refill_at) <= clock and len(log.values) < most_own_steps:
+                before, time = self.solution.member_rows, min(due, self.refill_at)
+                leaving = expiring if due == time else NO_ROW
+                self._step(leaving, NO_ROW, False, time)
+                log.record(arrival, leaving if due == time else REFILL, time, before, self.solution)
                 expiring, due = _first_to_expire(self.solution.member_rows, rule_columns)
             if action == WAIT:
                 continue
@@ -117,8 +158,8 @@ class Living(Algorithm):
                 self.held[new] = True
             if self._may_change(old, new):
                 before = self.solution.member_rows
-                self._replace(old, new, action == RESEND, clock)
-                if log.record(arrival, NO_ROW, before, self.solution):
+                self._step(old, new, action == RESEND, clock)
+                if log.record(arrival, ARRIVAL, clock, before, self.solution):
                     expiring, due = _first_to_expire(self.solution.member_rows, rule_columns)
 
     def _may_change(self, old: int, new: int) -> bool:
@@ -126,20 +167,13 @@ class Living(Algorithm):
             return True
         return new != NO_ROW and (self.improver.locked[new] or not self.improver.has_no_move(new))
 
-    @compiled_as(lambda self, row, clock: self._replace(row, NO_ROW, False, clock))
-    def _expire(self, row: int, clock: int) -> None:
-        try:
-            self._replace(row, NO_ROW, False, clock)
-        except Exception:  # Whatever a user's function makes of its successors, the member leaves.
-            if row in self.solution.members or not self.objective.may_fail:
-                raise
-
     def _replace(self, old: int, new: int, is_resent: bool, clock: int) -> None:
         """One step, in which the row `old` has died and the row `new` has arrived."""
         improver, budget, stays = self.improver, self.max_changes, False
         slot = index_of(self.solution.member_rows, old)
         is_pin = new != NO_ROW and improver.locked[new]
-        if slot >= 0 or is_pin:
+        is_forced = slot >= 0 or is_pin
+        if is_forced:
             self.settled = False
             improver.forget()
         if slot >= 0:
@@ -155,7 +189,28 @@ class Living(Algorithm):
         if stays and is_resent and moves == budget and index_of(solution.member_rows, new) >= 0:
             improver.forget()
             solution, settled, _ = self._improved(living, budget - 1)
-        self.solution, self.settled, self.lags = solution, settled, self.lags and not settled
+        self.solution, self.settled = solution, settled
+
+        refills = not settled and clock > -FOREVER
+        if refills and self.refill_at == FOREVER:  # A refill that has begun goes on to its end.
+            refills = is_forced and self._falls_short(living)
+        self.refill_at = clock + REFILL_MICROS if refills else FOREVER
+
+    @compiled_as(_replace)
+    def _step(self, old: int, new: int, is_resent: bool, clock: int) -> None:
+        """As `_replace`, but a row dies whatever a user's function makes of its successors."""
+        try:
+            self._replace(old, new, is_resent, clock)
+        except Exception:
+            if new != NO_ROW or old in self.solution.members or not self.objective.may_fail:
+                raise
+            # A function's failure on the newest row is passed on, in case that row is arriving.
+            earlier = self.living(clock)[self.living(clock) < len(self.objective) - 1]
+            self.settled, self.refill_at, self.target = True, FOREVER, as_rows(())
+            self.improver.forget()
+            if len(self.solution.members) < self.improver.size:
+                with suppress(Exception):
+                    self.solution = self.improver.improve(self.solution, earlier, 1)[0]
 
     def _may_stay(self, row: int) -> bool:
         """Whether a member's new version may take its place without competing for it."""
@@ -163,25 +218,45 @@ class Living(Algorithm):
         is_blocked = has_full_group(improver.rule_columns, improver.caps, members, row)
         return not is_blocked and bool(self.objective.singletons[row] > 0)
 
+    def _falls_short(self, living: Integers) -> bool:
+        """Whether an empty slot could be filled, or a swap would gain much."""
+        solution, k = self.solution, self.improver.size
+        gains = self.improver.best_moves(solution, living)[0]
+        best = gains[place_of_largest(gains, False)]
+        self.settled = bool(best == 0)
+        has_room = len(solution.member_rows) < k
+        return bool(best > 0 and (has_room or best >= _SHORT_BY * solution.value / k))
+
     def _after_best_moves(self, living: Integers, budget: int) -> tuple[Evaluation, bool, int]:
         return self.improver.improve(self.solution, living, budget, self.settled)
 
     @compiled_as(_after_best_moves)
     def _improved(self, living: Integers, budget: int) -> tuple[Evaluation, bool, int]:
-        """As `Improver.improve`, with sidesteps if they are allowed."""
-        solution, settled, moves = self._after_best_moves(living, budget)
-        while settled and self.lags and (moved := sidestep(solution, self.improver, living)):
-            self.improver.forget()
-            solution, settled, more = self.improver.improve(moved, living, budget - moves - 1)
-            moves += 1 + more
-        return solution, settled, moves
+        """As `Improver.improve`, but a walk that has begun comes first."""
+        if not len(self.target):
+            return self._after_best_moves(living, budget)
+        target = still_possible(self.target, self.improver, living)
+        missing = target[~self.solution.is_member(target)]
+        solution, moves = walk(self.solution, self.improver, target, missing[:budget]), len(missing)
+        self.target = target if moves > budget else target[:0]
+        self.improver.forget()
+        solution, settled, more = self.improver.improve(solution, living, max(budget - moves, 0))
+        return solution, settled, min(moves, budget) + more
 
     def export(self, rows: Rows) -> dict[str, Any]:
-        return {**super().export(rows), "settled": self.settled, "lags": self.lags}
+        return {
+            **super().export(rows),
+            "settled": self.settled,
+            "refill_at": self.refill_at,
+            "target": rows(self.target.tolist()),
+        }
 
     def restore(self, state: State, rows: Rows) -> None:
         super().restore(state, rows)
-        self.settled, self.lags = bool(state["settled"]), bool(state["lags"])
+        self.settled = bool(state["settled"])
+        # Version 2 has neither of these.
+        self.refill_at = int(state.get("refill_at", FOREVER))
+        self.target = as_rows(rows(state.get("target", ())))
 
 
 @jitable
@@ -221,17 +296,19 @@ class _CompiledLiving(Living):
     solution: Evaluation
     held: Mask
     settled: bool
-    lags: bool
+    refill_at: int
 
 
 @kernel_over_objectives
 def _run_compiled(
-    form: Objective, settings: Any, state: Any, steps: Integers, most_expiries: int
+    form: Objective, settings: Any, state: Any, steps: Integers, most_own_steps: int
 ) -> Any:
     k, min_gain, pins, rule_columns, caps, max_changes = settings
-    members, held, settled = state
-    improver = CappedImprover(k, min_gain, pins, True, rule_columns, caps, 0, no_swaps(0))
+    members, held, settled, refill_at = state
+    improver = CappedImprover(
+        k, min_gain, pins, True, rule_columns, caps, _SHORTEST_LOOK, 0, no_swaps(0)
+    )
     solution, log = evaluate(form, members), empty_log()
-    self = _CompiledLiving(form, max_changes, improver, solution, held, settled, False)
-    self.take_steps(steps, most_expiries, log)
-    return log.numbers, log.values, self.solution.member_rows, self.settled
+    self = _CompiledLiving(form, max_changes, improver, solution, held, settled, refill_at)
+    self.take_steps(steps, most_own_steps, log)
+    return log.numbers, log.values, self.solution.member_rows, self.settled, self.refill_at

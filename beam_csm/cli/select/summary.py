@@ -8,6 +8,7 @@ from beam_csm._report import wording
 from beam_csm.cli import terminal
 from beam_csm.cli.select.tally import Shape, Tally, input_order
 from beam_csm.cli.terminal import count, number, percent, safe
+from beam_csm.engine import incidents
 from beam_csm.io import files, outputs
 from beam_csm.io.write import place_in_file
 from beam_csm.records import Snapshot
@@ -19,6 +20,24 @@ _TIGHT_SHARE = 0.9
 """A value below this share of its bound gets a note on what may have loosened the bound."""
 _EVICTION_NOTE = "evicted events loosen this bound; a larger --max-candidates can tighten it"
 _RULES_NOTE = "the best possible is that of the living events, under the rules"
+_INCIDENTS = {
+    incidents.UNKNOWN_DELETES: (
+        "Missed",
+        "delete",
+        "{} of an unknown id changed nothing; check that ids, keys and order match the rows'",
+    ),
+    incidents.STALE_VERSIONS: (
+        "Stale",
+        "version",
+        "{} came after a newer one, and changed nothing",
+    ),
+    incidents.OUTLIVED_SUCCESSORS: (
+        "Outlived",
+        "time",
+        "a shelf outlived its retained successors ({}), so evicted events may be better; raise "
+        "--max-candidates",
+    ),
+}
 
 
 class Summary:
@@ -42,6 +61,7 @@ class Summary:
             for place, snapshot in (tally.first.items() if self.run.get("resumed") else ())
             if wording.resumes_from(snapshot, tally.first_seqs.get(place, math.inf))
         }
+        self._incidents = tally.incidents
         self.changes, self.examples = _total_changes(tally), tally.examples
         kinds = sorted(tally.reasons, key=lambda kind: input_order(tally.examples[kind]))
         self.reasons = Counter({kind: tally.reasons[kind] for kind in kinds})
@@ -73,7 +93,8 @@ class Summary:
 
     @property
     def events(self) -> int:
-        return sum(map(self._steps, self.last.values())) - (self._expiries or 0)
+        own_steps = (self._expiries or 0) + self.changes["is_refill"]
+        return sum(map(self._steps, self.last.values())) - own_steps
 
     def top_reasons(self) -> list[str]:
         lines = []
@@ -171,7 +192,7 @@ class Summary:
             )
             for snapshot in busiest
         ]
-        steps = "steps" if "max_age" in self._rules else "events"
+        steps = "steps" if "max_age" in self._rules or self.changes["is_refill"] else "events"
         head = (*labels, steps, "members", "value", "at least")
         terminal.print_rows([head, *rows], indent="  ", right=range(len(labels), len(head)))
         _print_more(len(self.last) - len(rows))
@@ -188,6 +209,7 @@ class Summary:
             taken = ("Steps", f"{self.events:,}: the events, and each member that expired")
         rows = [taken, ("Rejected", f"{self.reasons.total():,}")]
         rows += [("", reason) for reason in self.top_reasons()]
+        rows += self._incident_rows()
         if self.starts:
             earlier = sum(start.seq for start in self.starts.values())
             steps = count(earlier, "step" if "max_age" in self._rules else "event")
@@ -200,6 +222,13 @@ class Summary:
         if self.last and not any(snapshot.version for snapshot in self.last.values()):
             causes = "--oracle, --field and the rules" if self._rules else "--oracle and --field"
             terminal.warn(f"nothing was ever selected; check {causes}")
+
+    def _incident_rows(self) -> list[tuple[str, str]]:
+        return [
+            (label, text.format(count(self._incidents[kind], noun)))
+            for kind, (label, noun, text) in _INCIDENTS.items()
+            if self._incidents[kind]
+        ]
 
     def _ranking_rows(self) -> list[tuple[str, str]]:
         paths = outputs.members_files(self.directory)

@@ -22,6 +22,7 @@ from beam_csm.io.write import place_in_file
 from beam_csm.records import Delta, Rejected, Snapshot
 from beam_csm.transforms.bounded import batches
 from beam_csm.transforms.bounded.batches import RecordBatch
+from beam_csm.transforms.outputs import incidents_of
 
 _MOST_KINDS = 1000
 # What differs between two rejections of one kind: the value, and where in the record it is.
@@ -29,12 +30,13 @@ _PARTICULARS = re.compile(r"(?<= is ).*(?=, not )|\d+|; the event has.*|(?<=^id 
 
 
 class Shape(NamedTuple):
-    """How many members a delta adds, removes and updates, and whether its own event left."""
+    """How many members a delta adds, removes and updates, and what made its step."""
 
     added: int
     removed: int
     updated: int
     own_event_left: bool
+    is_refill: bool
 
 
 @dataclass
@@ -47,14 +49,16 @@ class Tally:
         shapes: how many deltas there are of each `Shape`, which is held as a plain tuple.
         reasons: how many rejections there are of each kind.
         examples: the rejection of each kind that comes first in the input.
+        incidents: how many the selections have had of each kind.
     """
 
     first: dict[Place, Snapshot] = field(default_factory=dict)
     last: dict[Place, Snapshot] = field(default_factory=dict)
     first_seqs: dict[Place, int] = field(default_factory=dict)
-    shapes: Counter[tuple[int, int, int, bool]] = field(default_factory=Counter)
+    shapes: Counter[tuple[int, int, int, bool, bool]] = field(default_factory=Counter)
     reasons: Counter[str] = field(default_factory=Counter)
     examples: dict[str, Rejected] = field(default_factory=dict)
+    incidents: Counter[str] = field(default_factory=Counter)
 
     @classmethod
     def of_folder(cls, directory: str) -> Self:
@@ -81,16 +85,17 @@ class Tally:
     def to_bytes(self) -> bytes:
         earlier = [each for place, each in self.first.items() if each is not self.last[place]]
         rejections = [(self.examples[kind], kind, times) for kind, times in self.reasons.items()]
-        counts = [*self.first_seqs.items()], [*self.shapes.items()], rejections
+        counts = [*self.first_seqs.items()], [*self.shapes.items()], rejections, self.incidents
         return bytes(msgpack.packb([[*earlier, *self.last.values()], *counts]))
 
     def add_bytes(self, data: bytes) -> None:
         """Adds all that another tally has counted."""
-        snapshots, first_seqs, shapes, rejections = msgpack.unpackb(data, use_list=False)
+        snapshots, first_seqs, shapes, rejections, incidents = msgpack.unpackb(data, use_list=False)
         self.add(map(Snapshot._make, snapshots))
         for place, seq in first_seqs:
             self._note_seq(place, seq)
         self.shapes.update(dict(shapes))
+        self.incidents.update(incidents)
         for example, kind, times in rejections:
             self._add_rejections(Rejected._make(example), kind, times)
 
@@ -116,12 +121,12 @@ def input_order(rejected: Rejected) -> tuple[Any, ...]:
     return place_in_file(rejected), rejected.record, rejected.reason
 
 
-def _shape(event_id: str, added: Any, removed: Any) -> tuple[int, int, int, bool]:
+def _shape(event_id: str, added: Any, removed: Any) -> tuple[int, int, int, bool, bool]:
     if not removed:
-        return len(added), 0, 0, False
+        return len(added), 0, 0, False, not event_id
     updated = len(set(added).intersection(removed))
     own_event_left = event_id in removed and event_id not in added
-    return len(added) - updated, len(removed) - updated, updated, own_event_left
+    return len(added) - updated, len(removed) - updated, updated, own_event_left, not event_id
 
 
 class TallyFile:
@@ -137,6 +142,7 @@ class TallyFile:
             "snapshots": batches.if_available(selection.snapshots),
             "deltas": batches.if_available(selection.deltas),
             "rejected": selection.rejected,
+            "incidents": incidents_of(selection),
         }
         parts = []
         for name, records in counted.items():
@@ -163,14 +169,19 @@ class TallyFile:
 
 
 class _TallyFn(beam.DoFn):
-    """Takes `RecordBatch`es or rejected records, and emits one encoded `Tally` for each bundle."""
+    """Takes `RecordBatch`es, rejected records or incidents, and emits a `Tally` for each bundle."""
 
     def start_bundle(self) -> None:
         self._tally = Tally()
 
-    def process(self, element: RecordBatch | Rejected) -> None:
-        for part in element.parts if isinstance(element, RecordBatch) else [[element]]:
-            self._tally.add(part)
+    def process(self, element: RecordBatch | Rejected | tuple[str, int]) -> None:
+        if isinstance(element, RecordBatch):
+            for part in element.parts:
+                self._tally.add(part)
+        elif isinstance(element, Rejected):
+            self._tally.add([element])
+        else:
+            self._tally.incidents[element[0]] += element[1]
 
     def finish_bundle(self) -> Iterator[Any]:
         yield GlobalWindows.windowed_value_at_end_of_window(("", self._tally.to_bytes()))

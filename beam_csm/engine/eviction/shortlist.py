@@ -42,7 +42,12 @@ def _are_alike(anchor: Evaluation, rows: Integers, gains: Floats) -> bool:
     # looks only for copies, which have equal gains.
     if not anchor.objective.has_plateaus and len(np.unique(gains)) > len(gains) / 2:
         return False
-    together = anchor.objective.value((*anchor.members, *rows.tolist())) - anchor.value
+    try:
+        together = anchor.objective.value((*anchor.members, *rows.tolist())) - anchor.value
+    except Exception:  # A user's function may fail on this set, which must not stop all evictions.
+        if not anchor.objective.may_fail:
+            raise
+        return False
     return bool(together < _ALIKE * gains.sum())
 
 

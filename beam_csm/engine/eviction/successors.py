@@ -28,6 +28,7 @@ def successors(
     rule_columns: Integers,
     caps: Sequence[int],
     k: int,
+    may_be_deleted: bool,
     count: int,
 ) -> Integers:
     """The `count` of these rows that are likeliest to be wanted, now or later."""
@@ -43,8 +44,12 @@ def successors(
         ]
         ranks = np.minimum(ranks, np.lexsort((merit, places // most)).argsort())
 
+    if objective.is_additive:  # Events do not overlap, so only their values count.
+        return rows[ranks.argsort(kind="stable")[:count]]
     chosen = most_promising(solution, rows, seqs, count // 8, k).tolist()
-    share = 2 * count // (3 * len(numbers := np.unique(cohorts)))
+    # Deletes can take any set that is chosen now, and then a long list by value serves best.
+    thirds = 1 if may_be_deleted and len(np.unique(ends)) == 1 else 2
+    share = thirds * count // (3 * len(numbers := np.unique(cohorts)))
     for cohort in (rows[cohorts == number] for number in numbers):
         best = greedy(objective.evaluate(()), cohort, min(k, share // 2))
         chosen += (*best.members, *most_promising(best, cohort, seqs, share - len(best.members)))

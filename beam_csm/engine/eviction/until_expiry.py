@@ -37,6 +37,14 @@ class EvictedUntilExpiry(NamedTuple):
     def _era(self, time: Any) -> Any:
         return time // self.max_age if self.max_age else time * 0
 
+    @property
+    def _rounding(self) -> int:
+        return -(-(self.max_age or 0) // COHORTS)
+
+    def best_value(self, now: int) -> float:
+        """The largest value alone of an evicted event that has surely not expired."""
+        return float(self.values[self.ends - self._rounding > now].max(initial=0.0))
+
     def alive_at(self, now: int) -> "EvictedUntilExpiry":
         if not (alive := self.ends > now).any():
             return EvictedUntilExpiry(self.max_age)
@@ -51,8 +59,7 @@ class EvictedUntilExpiry(NamedTuple):
         for era in range(self._era(now), int(eras.max()) + 1):
             summaries[era] = solution.outline(k, summaries.get(era, np.empty(0)), rows[eras >= era])
         if self.max_age:  # Times are rounded up to a few moments, and at most k are kept for each.
-            step = -(-self.max_age // COHORTS)
-            ends = -(-ends // step) * step
+            ends = -(-ends // self._rounding) * self._rounding
         values = np.append(self.values, solution.objective.singletons[rows])
         needed = outclassed_by(values, ends := np.append(self.ends, ends)) < k
         return EvictedUntilExpiry(self.max_age, values[needed], ends[needed], summaries)

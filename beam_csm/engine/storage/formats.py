@@ -16,7 +16,7 @@ from beam_csm.engine.pool import Pool
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.wire import Format
 
-HEAD = Format("state", b"CSMH", 2)
+HEAD = Format("state", b"CSMH", 3)
 RETAINED = Format("state", b"CSMR", 2)
 
 _CHUNK_BYTES = 2**20

@@ -27,6 +27,23 @@ def store(tiles: Floats, peaks: Floats, block: Floats, first_row: int) -> None:
 
 
 @kernel
+def copy_rows(source: Floats, rows: Integers, tiles: Floats, peaks: Floats, first_row: int) -> None:
+    """Writes these rows of other tiles. It goes a tile at a time, which suits the cache."""
+    start = 0
+    while start < len(rows):
+        tile, first_lane = divmod(first_row + start, LANES)
+        count = min(LANES - first_lane, len(rows) - start)
+        for point in range(tiles.shape[1]):
+            peak = peaks[tile, point]
+            for step in range(count):
+                row = rows[start + step]
+                similarity = source[row // LANES, point, row % LANES]
+                tiles[tile, point, first_lane + step], peak = similarity, max(peak, similarity)
+            peaks[tile, point] = peak
+        start += count
+
+
+@kernel
 def serve(
     tiles: Floats, cached: Floats, cached_rows: Integers, members: Integers, every_prefix: bool
 ) -> tuple[Floats, Floats, Points, Floats, Floats]:
@@ -75,7 +92,7 @@ def _reached(peaks: Floats, levels: Floats, points: Points) -> int:
 
 
 @kernel
-def _lanes(rows: Integers, index: int) -> tuple[np.uint64, np.uint64]:
+def lanes_needed(rows: Integers, index: int) -> tuple[np.uint64, np.uint64]:
     """The range of lanes that the rows from this index on need of their tile.
 
     It is unsigned, so that loops over it are vectorised, and whole vectors unless for one row.
@@ -98,7 +115,7 @@ def gains(tiles: Floats, peaks: Floats, best: Floats, rows: Integers) -> Floats:
         tile = rows[index] // LANES
         if tile != summed:
             summed, similarities = tile, tiles[tile]
-            first, stop = _lanes(rows, index)
+            first, stop = lanes_needed(rows, index)
             sums[:] = 0.0
             for place in range(_reached(peaks[tile], best, points)):
                 point = points[place]
@@ -159,7 +176,7 @@ def swaps(
             is_hopeless = is_long and max(top_change, top_gain - losses[weakest]) < at_least
             if is_hopeless:
                 continue
-            first, stop = (np.uint64(0), np.uint64(LANES)) if is_long else _lanes(rows, index)
+            first, stop = (np.uint64(0), np.uint64(LANES)) if is_long else lanes_needed(rows, index)
             # A member that no row comes near costs its whole loss, so only the weakest counts.
             touched[weakest], similarities = True, tiles[tile]
             for lane in range(first, stop):

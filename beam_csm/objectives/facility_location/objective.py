@@ -1,7 +1,7 @@
 """Facility location: f(S) = Σ over reference points u of max(0, max_{x∈S} similarity(x, u))."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -51,6 +51,7 @@ class FacilityLocation(Objective):
         self.tiles = np.zeros((0, self.reference_transposed.shape[1], kernels.LANES))
         self.peaks = np.zeros((0, self.reference_transposed.shape[1]))
         self.last_scan, self.tile_bests = np.zeros((2, 4, self.peaks.shape[1])), np.zeros((2, 0, 2))
+        self._expected: tuple[Floats, Integers] | None = None
         self.cached_rows = np.full(1, -1)
         self.cached = np.empty((1, self.reference_transposed.shape[1]))
 
@@ -67,6 +68,10 @@ class FacilityLocation(Objective):
         self._reserve(needed)
         self.tiles[max(begun, needed - 1) : needed] = 0.0  # Kernels read the empty lanes too.
         self.tile_bests[:, first // kernels.LANES :] = np.inf
+        if self._expected is not None:
+            kernels.copy_rows(*self._expected, self.tiles, self.peaks, first)
+            self._expected = None
+            return
         points = features[0].values.reshape(-1, len(self.reference_transposed))
         for tile_start in range(-(first % kernels.LANES), len(points), kernels.LANES):
             start = max(tile_start, 0)
@@ -76,6 +81,9 @@ class FacilityLocation(Objective):
             kernels.store(self.tiles, self.peaks, block, first + start)
             if self._warning:
                 self._warning.note(block)
+
+    def expect_rows_of(self, other: Self, rows: Integers) -> None:
+        self._expected = other.tiles, rows
 
     def _reserve(self, needed: int) -> None:
         held = len(self.tiles)

@@ -12,6 +12,7 @@ import numpy as np
 from beam_csm.events.columns import Floats, Integers
 from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel
+from beam_csm.objectives.facility_location.kernels import LANES, lanes_needed
 from beam_csm.objectives.weighting.layers import Layers, with_gains
 
 
@@ -31,12 +32,12 @@ class FacilityLayers(Layers):
     owners: Integers
 
     def gains(self, rows: Integers, weights: Floats) -> Floats:
-        tiles = self.objective.tiles
-        return _walk(tiles, self.starts, self.stairs, self.owners, 0, rows, weights)[0]
+        tables = self.objective.tiles, self.objective.peaks, self.starts, self.stairs, self.owners
+        return _walk(*tables, 0, rows, weights)[0]
 
     def gains_without(self, rows: Integers, weights: Floats) -> Floats:
-        tiles, size = self.objective.tiles, len(self.members)
-        return with_gains(*_walk(tiles, self.starts, self.stairs, self.owners, size, rows, weights))
+        tables = self.objective.tiles, self.objective.peaks, self.starts, self.stairs, self.owners
+        return with_gains(*_walk(*tables, len(self.members), rows, weights))
 
 
 def facility_layers(f: Any, members: Integers, levels: Floats) -> FacilityLayers:
@@ -77,6 +78,7 @@ def _build(
 @kernel
 def _walk(
     tiles: Floats,
+    peaks: Floats,
     starts: Integers,
     stairs: Floats,
     owners: Integers,
@@ -84,21 +86,49 @@ def _walk(
     rows: Integers,
     weights: Floats,
 ) -> tuple[Floats, Floats]:
-    """Each row's gain, and what it gives back of the loss of each of `size` members."""
-    points, lanes = tiles.shape[1:]
-    gains, recovered = np.zeros(len(rows)), np.zeros((len(rows), size))
-    for index in range(len(rows)):
-        tile, lane = divmod(rows[index], lanes)
-        weight, gain = weights[index], 0.0
-        for point in range(points):
-            similarity = tiles[tile, point, lane]
+    """Each row's gain, and what it recovers of the loss of each of `size` members.
+
+    The rows of one tile walk down together, in a few vector instructions.
+    """
+    gains, recovered = np.empty(len(rows)), np.empty((len(rows), size))
+    lane_weights, lane_gains, lane_recovered = (
+        np.zeros(LANES),
+        np.zeros(LANES),
+        np.zeros((size, LANES)),
+    )
+    start = 0
+    while start < len(rows):
+        tile, end = rows[start] // LANES, start
+        first, stop = lanes_needed(rows, start)
+        while end < len(rows) and rows[end] // LANES == tile:
+            lane_weights[rows[end] % LANES], end = weights[end], end + 1
+        for lane in range(first, stop):
+            lane_gains[lane] = 0.0
+            for slot in range(size):
+                lane_recovered[slot, lane] = 0.0
+        for point in range(tiles.shape[1]):
+            peak = tiles[tile, point, first] if stop - first == 1 else peaks[tile, point]
             for step in range(starts[point], starts[point + 1]):
-                best, second = stairs[step, 2], stairs[step, 3]
-                if similarity <= second:
+                top, bottom, best, second = (
+                    stairs[step, 0],
+                    stairs[step, 1],
+                    stairs[step, 2],
+                    stairs[step, 3],
+                )
+                if peak <= second:
                     break
-                depth = max(min(weight, stairs[step, 0]) - stairs[step, 1], 0.0)
-                gain += depth * max(similarity - best, 0.0)
+                for lane in range(first, stop):
+                    depth = max(min(lane_weights[lane], top) - bottom, 0.0)
+                    lane_gains[lane] += depth * max(tiles[tile, point, lane] - best, 0.0)
                 if size and owners[step] >= 0:
-                    recovered[index, owners[step]] += depth * (min(similarity, best) - second)
-        gains[index] = gain
+                    owner = np.uint64(owners[step])
+                    for lane in range(first, stop):
+                        depth = max(min(lane_weights[lane], top) - bottom, 0.0)
+                        overlap = max(min(tiles[tile, point, lane], best) - second, 0.0)
+                        lane_recovered[owner, lane] += depth * overlap
+        for index in range(start, end):
+            gains[index] = lane_gains[rows[index] % LANES]
+            for slot in range(size):
+                recovered[index, slot] = lane_recovered[slot, rows[index] % LANES]
+        start = end
     return gains, recovered

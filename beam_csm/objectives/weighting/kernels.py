@@ -3,7 +3,7 @@
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers, Mask
-from beam_csm.jit.arrays import index_of
+from beam_csm.jit.arrays import index_of, row_range, take
 from beam_csm.jit.kernels import kernel
 
 
@@ -13,18 +13,29 @@ def by_weight(weights: Floats, members: Integers) -> tuple[Integers, Integers, F
 
     Among equal weights, the first slot comes first.
     """
-    order, levels = np.empty(len(members), np.int64), np.zeros(len(members) + 2)
+    size, order, gap = len(members), row_range(0, len(members)), 1
+    slot_weights = take(weights, members)
+    while gap < size // 9:  # This is Shell's sort, which numba compiles far sooner than its own.
+        gap = 3 * gap + 1
+    while gap:
+        for index in range(gap, size):
+            slot, place = order[index], index
+            while place >= gap and _comes_first(slot_weights, slot, order[place - gap]):
+                order[place], place = order[place - gap], place - gap
+            order[place] = slot
+        gap //= 3
+    levels = np.zeros(size + 2)
     levels[0] = np.inf
-    for slot in range(len(members)):
-        place, weight = slot, weights[members[slot]]
-        while levels[place] < weight:
-            order[place], levels[place + 1] = order[place - 1], levels[place]
-            place -= 1
-        order[place], levels[place + 1] = slot, weight
-    heaviest_first = np.empty(len(members), np.int64)
-    for rank in range(len(members)):
-        heaviest_first[rank] = members[order[rank]]
-    return order, heaviest_first, levels
+    for rank in range(size):
+        levels[rank + 1] = slot_weights[order[rank]]
+    return order, take(members, order), levels
+
+
+@kernel
+def _comes_first(weights: Floats, slot: int, other: int) -> bool:
+    return bool(
+        weights[slot] > weights[other] or (weights[slot] == weights[other] and slot < other)
+    )
 
 
 @kernel

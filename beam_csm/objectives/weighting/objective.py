@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
 
@@ -46,6 +47,9 @@ class Weighted(Objective):
         super().append(features)
         self.inner.append(features[:-1])
         self._weights.extend(self.decay.weights_of(features[-1]))
+
+    def expect_rows_of(self, other: Self, rows: Integers) -> None:
+        self.inner.expect_rows_of(other.inner, rows)
 
     @property
     def weights(self) -> Floats:

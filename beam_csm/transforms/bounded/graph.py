@@ -24,6 +24,7 @@ _OUTPUT_TYPES = {
     **outputs.TYPES,
     outputs.DERIVED: dict[str, float],
     outputs.STATE: bytes,
+    outputs.INCIDENTS: tuple[str, int],
     **dict.fromkeys(batches.TAGS.values(), batches.RecordBatch),
 }
 

@@ -32,17 +32,16 @@ class _MemoryStore:
         saved: the final state of each key, if the store was given a window to save it under.
     """
 
-    def __init__(self, window_to_save: Any, needs_sample: bool) -> None:
+    def __init__(self, window_to_save: Any) -> None:
         self.states: dict[str | None, KeyState] = {}
         self.saved: list[SavedSelection] = []
-        self._window, self._needs_sample = window_to_save, needs_sample
+        self._window = window_to_save
 
     def open(self, key: str | None) -> KeyState:
         return self.states.get(key) or self.states.setdefault(key, KeyState(Progress(), list))
 
     def close(self, key: str | None, state: KeyState, processor: KeyProcessor) -> None:
-        # A key that has had only deletes has no sample yet, and nothing else worth keeping.
-        if self._window is not None and (state.progress.sample or not self._needs_sample):
+        if self._window is not None:
             processor.finish()
             self.saved.append(SavedSelection.of(key, self._window, state.progress, state.added))
 
@@ -69,7 +68,7 @@ class BoundedFn(beam.DoFn):
         window = self._window_coder.decode(encoded_window)
         output = OutputWindow(window, address.end_millis, address.end_millis)
         saves = self._settings.saves and address.end_millis >= manifest.open_from_millis
-        store, parcels = _MemoryStore(window if saves else None, needs_sample), []
+        store, parcels = _MemoryStore(window if saves else None), []
         for data in elements:
             if SavedSelection.holds(data):
                 saved = SavedSelection.from_bytes(data)
@@ -81,7 +80,7 @@ class BoundedFn(beam.DoFn):
             self._draw_samples(store, address, self._opened(list(parcels)))
             if derived := self._derived_settings(store, address):
                 yield output.element(outputs.DERIVED, derived)
-        expire_to_micros = manifest.clock_micros if self._settings.rules.max_age else None
+        expire_to_micros = manifest.clock_micros if self._settings.rules.living else None
         for batch in self._dispatcher.run(
             store, address, self._opened(parcels), resumed_keys, NEVER, expire_to_micros
         ):
@@ -106,10 +105,12 @@ class BoundedFn(beam.DoFn):
         options = self._dispatcher.options
         samplers = defaultdict[str | None, Sampler](partial(Sampler, options.seed, options.k))
         for key, part in (each for parcel in parcels for each in parcel.by_key(address.key)):
-            if key not in store.states:
+            if key not in store.states or not store.states[key].progress.sample:
                 samplers[key].add(self._settings.rules.scored(part.arrivals))
         for key, sampler in samplers.items():
-            store.open(key).progress.sample = [column.to_wire() for column in sampler.draw()]
+            state = store.open(key)
+            state.has_first_sample = True  # It may have been saved when it had had only deletes.
+            state.progress.sample = [column.to_wire() for column in sampler.draw()]
             if warning := sampler.warning():
                 metrics.warn((self._dispatcher.owner, "sample"), warning)
 

@@ -6,19 +6,28 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from beam_csm.engine import incidents
 from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.engine.options import Options
 from beam_csm.events.columns import Integers
 from beam_csm.events.rules import FOREVER
 from beam_csm.objectives.base import Objective
 from beam_csm.transforms import metrics
-from beam_csm.transforms.outputs import DELTAS, MEMBERS, REJECTED, SNAPSHOTS, Collector, counted
+from beam_csm.transforms.outputs import (
+    DELTAS,
+    INCIDENTS,
+    MEMBERS,
+    REJECTED,
+    SNAPSHOTS,
+    Collector,
+    counted,
+)
 from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.shuffle.address import Address
 from beam_csm.transforms.shuffle.parcels import Parcel
 from beam_csm.transforms.state.key_state import KeyState
 from beam_csm.transforms.state.locks import PollingLock
-from beam_csm.transforms.windows import NEVER
+from beam_csm.transforms.windows import NEVER, is_real
 
 # A cached stream calls the oracle of the DoFn instance that built it, even when another instance
 # has it now. Beam promises that only one thread at a time runs an instance's code, so each instance
@@ -123,7 +132,7 @@ class KeyProcessor:
 
     def _expire_before(self, parcel: Parcel) -> None:
         """The stream would expire members by itself, but with no snapshots in between."""
-        if self._rules.max_age:
+        if self._rules.living:
             now_micros = int(self._rules.clocks(parcel.arrivals.features)[0])
             self._stream.check_leap(parcel.arrivals.ids[0], now_micros)
             self._expire(now_micros)
@@ -137,6 +146,19 @@ class KeyProcessor:
                 progress.latest_millis = max(progress.latest_millis, due_micros // 1000)
                 self._output.add(DELTAS, deltas, [_timer_millis(due_micros)] * len(deltas))
                 self._snapshot_if_seq_is_due()
+            self._report_incidents()
+
+    def _report_incidents(self) -> None:
+        stream = self._stream
+        while stream.incidents:
+            kind, (times, warning) = stream.incidents.popitem()
+            if kind == incidents.LEAPS and self._settings.bounded:
+                continue  # `latest_time` judges leaps better, over all keys.
+            metrics.INCIDENTS[kind].inc(times)
+            place = "" if stream.key is None else f"key {stream.key!r}: "
+            metrics.warn((self._owner, kind), place + warning)
+            if self._settings.bounded:
+                self._output.add(INCIDENTS, [(kind, times)])
 
     def _count_late(self, parcel: Parcel) -> None:
         """An event is late if it is older than the frontier, or than one that was taken before."""
@@ -157,10 +179,10 @@ class KeyProcessor:
         if (every := self._settings.snapshot_every) is None:
             self._feed(parcel)
             return
-        start = 0
+        start, has_own_steps = 0, self._rules.living and is_real(parcel.millis.item(-1))
         while start < len(parcel):
             stop = start + every - self._stream.seq % every
-            if self._rules.max_age:  # An expiry takes a seq too, so the stop cannot be foreseen.
+            if has_own_steps:  # They take a seq too, so the stop cannot be foreseen.
                 stop = start + 1
                 self._expire_before(parcel.between(start, stop))
             self._feed(parcel.between(start, min(stop, len(parcel))))
@@ -174,10 +196,7 @@ class KeyProcessor:
         self._output.events += len(parcel) - len(refused)
         if micros := round((stream.check_point_seconds - seconds) * 1e6):
             metrics.CHECK_POINT_MICROS.inc(micros)
-        if stream.leap is not None and not self._settings.bounded:
-            metrics.LEAPS.inc()
-            metrics.warn((self._owner, "leap"), f"key {stream.key!r}: {stream.leap}")
-        stream.leap = None
+        self._report_incidents()
         if deltas:
             taken = np.delete(parcel.millis, list(refused)) if refused else parcel.millis
             self._output.add(DELTAS, deltas, _delta_millis(deltas, first_seq, taken))
@@ -225,11 +244,11 @@ def _delta_millis(deltas: DeltaColumns, first_seq: int, event_millis: Integers) 
         event_millis: the times of the events that were taken, from `first_seq` on.
     """
     millis, millis_of_event = [], event_millis.item
-    for seq, micros, is_expiry in zip(
-        deltas.seqs, deltas.event_micros, deltas.is_expiry, strict=True
+    for seq, micros, is_own_step in zip(
+        deltas.seqs, deltas.event_micros, deltas.is_own_step, strict=True
     ):
-        if is_expiry:
-            first_seq += 1  # An expiry takes a seq, but is not among the events.
+        if is_own_step:
+            first_seq += 1  # An expiry or refill takes a seq, but is not among the events.
             millis.append(_timer_millis(micros))
         else:
             millis.append(millis_of_event(seq - first_seq))

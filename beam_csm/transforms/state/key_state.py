@@ -83,6 +83,7 @@ class KeyState:
 
     Attributes:
         is_resuming: the state comes from another job, and is stored nowhere in this one.
+        has_first_sample: the oracle's sample is newer than the stored stream, if there is one.
         added: after `save`, the chunks that the stored history lacks.
         replaces: whether they take the place of all that it has.
     """
@@ -92,7 +93,7 @@ class KeyState:
     ) -> None:
         self.progress, self._history, self.is_resuming = progress, history, is_resuming
         self.added: list[bytes] = []
-        self.replaces = False
+        self.replaces = self.has_first_sample = False
         self._was_closed = progress.closed
         self._loaded_revision: tuple[int, int] | None = None
 
@@ -106,7 +107,8 @@ class KeyState:
         stream = STREAMS.take(owner + self.progress.token)
         if stream is None:
             metrics.RESTORES.inc()
-            stream = kind.load(options, objective(), self.progress.stream, self._history())
+            stored = self.progress.stream, self._history()
+            stream = kind.load(options, objective(), *stored, self.has_first_sample)
         self._loaded_revision = stream.revision
         return stream
 

@@ -1,0 +1,54 @@
+"""Things that a selection survives, but that its owner should hear of."""
+
+from typing import NamedTuple
+
+from beam_csm.events.extraction.times import NO_TIME, format_time
+
+LEAPS, UNKNOWN_DELETES = "leaps", "unknown_deletes"
+STALE_VERSIONS, OUTLIVED_SUCCESSORS = "stale_versions", "outlived_successors"
+KINDS = LEAPS, UNKNOWN_DELETES, STALE_VERSIONS, OUTLIVED_SUCCESSORS
+"""They are also the names of the metrics."""
+
+
+class Incident(NamedTuple):
+    """How often one kind of thing has happened, and a warning about the first time."""
+
+    times: int
+    warning: str
+
+
+def leap(event_id: str, start: int, end: int) -> str:
+    return (
+        f"event {event_id!r} moved the clock from {format_time(start)} to {format_time(end)}, "
+        "so all events before it have aged out, and so has any that is still to come from "
+        "those days. If its date is wrong, set until"
+    )
+
+
+def unknown_delete(event_id: str, time: int, has_key: bool, expires: bool) -> str:
+    causes = ["its row has another key, or the delete lacks the key's field"] * has_key
+    if time == NO_TIME:
+        causes.append(
+            "it comes before its row in the order of the input, which time (--time) mends"
+        )
+    else:
+        causes.append(f"its time, {format_time(time)}, is earlier than its row's")
+    causes += ["its row has expired"] * expires
+    return (
+        f"a delete of the unknown id {event_id!r} changed nothing. Perhaps {'; or '.join(causes)}; "
+        "or the id is written in another way"
+    )
+
+
+def stale_version(event_id: str, time: int, latest: int, is_delete: bool) -> str:
+    return (
+        f"{'a delete' if is_delete else 'a version'} of {event_id!r} changed nothing, since it is "
+        f"dated {format_time(time)} and came after one of {format_time(latest)}. That is right "
+        "for events out of order. Otherwise check that the time field says when a row changed"
+    )
+
+
+OUTLIVED_WARNING = (
+    "the shelf has outlived the successors that it retained, so better events may be alive among "
+    "those that it evicted. Raise max_candidates (--max-candidates), or send living events again"
+)
