@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from beam_csm.errors import InvalidEventError, OptionError, StateError
-from beam_csm.records import Delta, Member, Rejected, Snapshot
+from beam_csm.records import Delta, Member, Rejected, Shelf, Snapshot
 from beam_csm.view import ConflictError, GapError, View
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ __all__ = [
     "Rejected",
     "SelectConsistently",
     "Selector",
+    "Shelf",
     "Snapshot",
     "StateError",
     "View",

@@ -91,6 +91,18 @@ class Member(NamedTuple):
         return dict(json.loads(self.kept_json))
 
 
+class Shelf(NamedTuple):
+    """All members after `seq` steps, best first. It replaces any shelf with a smaller `seq`."""
+
+    key: OptionalText
+    window: OptionalText
+    seq: int
+    version: int
+    """That of the last delta which it includes."""
+    members: list[Member]
+    """It is empty once the last member has left."""
+
+
 class Rejected(NamedTuple):
     """A record that could not be read or scored."""
 

@@ -10,12 +10,12 @@ from apache_beam.typehints.schema_registry import SCHEMA_REGISTRY
 from apache_beam.typehints.schemas import named_tuple_to_schema
 from apache_beam.typehints.typehints import normalize
 
-from beam_csm.records import Delta, Member, Rejected, Snapshot
+from beam_csm.records import Delta, Member, Rejected, Shelf, Snapshot
 
 
 def register() -> None:
-    """Tells Beam to encode the four types of record as rows."""
-    for record in (Delta, Snapshot, Member, Rejected):
+    """Tells Beam to encode the types of record as rows."""
+    for record in (Delta, Snapshot, Member, Rejected, Shelf):
         # Beam finds a row's class by its schema's id, which it would draw anew in each process.
         # A worker would then decode rows into a look-alike that lacks `kept` and `changed`.
         row_type: Any = RowTypeConstraint.from_user_type(record)
