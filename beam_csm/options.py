@@ -150,6 +150,9 @@ class RuleOptions(TypedDict, total=False):
     delete_when: Annotated[
         _Field | Sequence[_Field] | None, _condition("deletes its id, as in op=delete")
     ]
+    ban_when: Annotated[
+        _Field | Sequence[_Field] | None, _condition("deletes its id and keeps it out")
+    ]
     caps: Annotated[
         Mapping[Any, int] | None,
         Option("F=N", "at most N members for each value of a field; may be repeated", _caps),

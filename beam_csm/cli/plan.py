@@ -47,6 +47,7 @@ def _floor_rows(options: Any, floor: float) -> list[tuple[str, str]]:
         "max_age": "a member leaves when it expires, in a delta of its own",
         "upsert": "only the latest version of an id counts",
         "delete_when": "a member leaves when it is deleted",
+        "ban_when": "a member leaves when it is banned",
         "caps": "no cap is ever exceeded",
         "pin_when": "a pin is a member while it is alive, or else is rejected",
     }

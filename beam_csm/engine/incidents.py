@@ -6,7 +6,8 @@ from beam_csm.events.extraction.times import NO_TIME, format_time
 
 LEAPS, UNKNOWN_DELETES = "leaps", "unknown_deletes"
 STALE_VERSIONS, OUTLIVED_SUCCESSORS = "stale_versions", "outlived_successors"
-KINDS = LEAPS, UNKNOWN_DELETES, STALE_VERSIONS, OUTLIVED_SUCCESSORS
+FORGOTTEN_BANS = "forgotten_bans"
+KINDS = LEAPS, UNKNOWN_DELETES, STALE_VERSIONS, OUTLIVED_SUCCESSORS, FORGOTTEN_BANS
 """They are also the names of the metrics."""
 
 
@@ -48,6 +49,10 @@ def stale_version(event_id: str, time: int, latest: int, is_delete: bool) -> str
     )
 
 
+FORGOTTEN_BANS_WARNING = (
+    "there are more bans than a key can remember, so the ids of the oldest may come back. Filter "
+    "those out of the input"
+)
 OUTLIVED_WARNING = (
     "the shelf has outlived the successors that it retained, so better events may be alive among "
     "those that it evicted. Raise max_candidates (--max-candidates), or send living events again"

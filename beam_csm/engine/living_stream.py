@@ -29,13 +29,13 @@ from beam_csm.engine.screening import changed_id
 from beam_csm.engine.storage.formats import Saved
 from beam_csm.engine.storage.generations import Generation
 from beam_csm.engine.stream import Stream
-from beam_csm.engine.versions import VERSIONS, Versions, hashes_of
+from beam_csm.engine.versions import BANNED, VERSIONS, Versions, hashes_of
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.fields import Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time
-from beam_csm.events.rules import DELETE, END, FOREVER, GROUPS, KIND, NOW, PIN
+from beam_csm.events.rules import BAN, DELETE, END, FOREVER, GROUPS, KIND, NOW, PIN
 from beam_csm.objectives.base import TOLERANCE, Objective, as_rows
 from beam_csm.records import Delta
 from beam_csm.search.improver import UNLIMITED
@@ -143,7 +143,7 @@ class LivingStream(Stream):
         # An empty shelf wakes once more, to drop all that it still remembers.
         ends = [*self._pool.rule_columns[self._algorithm.held, END].tolist()]
         ends += self._evicted_living.ends.tolist()
-        ends += [self._versions.latest + max_age] * bool(self._versions)
+        ends += [self._versions.latest + max_age] * (self._versions.latest > -FOREVER)
         return max(ends, default=FOREVER)
 
     def advance(self, now: int, most_steps: float = math.inf) -> DeltaColumns:
@@ -168,8 +168,10 @@ class LivingStream(Stream):
             self._now, old = max(self._now, self._clock), self._row_of.pop(event_id, NO_ROW)
             steps = [] if old == NO_ROW else [0, self._clock, REPLACE, old, NO_ROW]
             self._take_run(_Run(steps, [event_id], [time], [self._now]), deltas, True)
-            # The clock is never behind a version, so this one is the latest.
-            self._end_chunk(1, {} if time == NO_TIME else {hashes_of([event_id])[0]: time})
+            # The clock is never behind a version, so this one is the latest, but for a ban.
+            [id_hash] = hashes = hashes_of([event_id])
+            version = max(time, self._versions.times_of(hashes).get(id_hash, time))
+            self._end_chunk(1, {} if time == NO_TIME else {id_hash: version})
         return next(iter(deltas))
 
     def settle(self) -> None:
@@ -318,7 +320,7 @@ class LivingStream(Stream):
 
     def _add_rows(self, chunk: Arrivals, rule_columns: Integers) -> tuple[list[int], Problems]:
         """Each event's row, or `NO_ROW` for a delete and for one that the objective refuses."""
-        indexes, rows = (rule_columns[:, KIND] != DELETE).nonzero()[0], np.full(len(chunk), NO_ROW)
+        indexes, rows = (rule_columns[:, KIND] < DELETE).nonzero()[0], np.full(len(chunk), NO_ROW)
         scored = chunk if len(indexes) == len(chunk) else chunk.take(indexes)
         refusals = self._pool.refusals(scored.features) if len(scored) else {}
         unfit = {int(indexes[place]): reason for place, reason in refusals.items()}
@@ -337,8 +339,13 @@ class LivingStream(Stream):
     ) -> bool | str:
         """Whether an event takes effect, or why it is refused. If it counts, it enters `latest`."""
         rules, (name, id_hash, row, time, kind, _, _) = self._rules, event
-        is_dated = rules.revises and time != NO_TIME
         known = latest.get(id_hash, -FOREVER)
+        if known >= BANNED:
+            return False
+        if kind == BAN:
+            latest[id_hash] = BANNED + max(time, 0)
+            return True
+        is_dated = time != NO_TIME and (rules.upsert or rules.delete_when is not None)
         is_known = known > -FOREVER and known > self._expired_by
         if is_dated and is_known and time < known:
             details = name, time, known, kind == DELETE
@@ -398,8 +405,10 @@ class LivingStream(Stream):
         self._versions.record(latest)
         if is_period_over:
             retained = map(self._pool.id_of, self._living().tolist())
-            if self._versions.tidy(self._expired_by, retained):
+            if len(forgotten := self._versions.tidy(self._expired_by, retained)):
                 self._forget_what_is_stored()
+                if forgotten.max() >= BANNED:
+                    self._note(incidents.FORGOTTEN_BANS, str, incidents.FORGOTTEN_BANS_WARNING)
         self._clear_if_empty()
 
     def _evict(self) -> None:
@@ -433,7 +442,7 @@ class LivingStream(Stream):
             return
         if len(self._evicted_living.ends) and self._evicted_living.ends.max() <= self._clock:
             self._evicted_living, self._saved_rows = EvictedUntilExpiry(self._rules.max_age), None
-        if self._versions and self._versions.latest <= self._expired_by:
+        if -FOREVER < self._versions.latest <= self._expired_by:
             self._versions.merge(self._expired_by)
             self._forget_what_is_stored()
         if len(self._pool) and not len(living := self._living()):

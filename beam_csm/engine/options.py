@@ -82,6 +82,7 @@ class Options:
             tuple((self.caps or {}).items()),
             self.pin_when,
             self.time_format,
+            self.ban_when,
         )
 
     def _check_together(self) -> None:

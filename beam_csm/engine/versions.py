@@ -1,7 +1,7 @@
 """The time of each id's latest version, so that a late, older one cannot undo it.
 
 An id takes 16 bytes: its 64-bit hash and a time. Among a million ids, the chance that any two share
-a hash is about one in 30 million.
+a hash is about one in 30 million. A ban counts as a version that is later than any real time.
 """
 
 from collections.abc import Iterable, Mapping
@@ -18,6 +18,8 @@ VERSIONS = Format("state", b"CSMV", 2)
 
 MOST_IDS = 1_000_000
 """Beyond this many, the quarter with the oldest versions is forgotten."""
+BANNED = 2**61
+"""A ban's version is this plus its time, so that bans are the last to be forgotten."""
 
 _BYTES_PER_ID = 16
 _IDS_PER_CHUNK = 2**16
@@ -37,7 +39,7 @@ class Versions:
 
     Attributes:
         horizon: no forgotten version is later than this, unless it has expired.
-        latest: no version is later than this.
+        latest: no version but a ban is later than this.
     """
 
     def __init__(self) -> None:
@@ -69,22 +71,23 @@ class Versions:
     def record(self, times: Mapping[int, int]) -> None:
         """No time may be earlier than the one that it replaces."""
         self._recent |= times
-        self.latest = max(self.latest, *times.values()) if times else self.latest
+        self.latest = max([self.latest, *(time for time in times.values() if time < BANNED)])
         if self._unsaved is not None:
             self._unsaved |= times
 
-    def tidy(self, expired_by: int, retained: Iterable[str]) -> bool:
-        """Keeps memory bounded, and tells whether it had to forget ids. Retained ones it keeps."""
+    def tidy(self, expired_by: int, retained: Iterable[str]) -> Integers:
+        """Keeps memory bounded, and returns the versions that it forgot. It keeps retained ids."""
         is_due = len(self._recent) > max(_FEWEST_TO_MERGE, len(self._hashes) // _TABLE_PER_RECENT)
         if is_due or len(self) > MOST_IDS:
             self.merge(expired_by)
         if len(self) <= MOST_IDS:
-            return False
+            return self._times[:0]
         others = np.flatnonzero(~np.isin(self._hashes, hashes_of(retained)))
         oldest = others[self._times[others].argsort(kind="stable")[: MOST_IDS // 4]]
-        self.horizon = int(self._times[oldest].max(initial=self.horizon))
+        forgotten = self._times[oldest]
+        self.horizon = int(forgotten.max(initial=self.horizon, where=forgotten < BANNED))
         self._hashes, self._times = np.delete(self._hashes, oldest), np.delete(self._times, oldest)
-        return True
+        return forgotten
 
     def merge(self, expired_by: int) -> None:
         """Moves the recent entries into the table, and drops those that have expired."""
@@ -99,7 +102,7 @@ class Versions:
         order = alive[every_hash[alive].argsort(kind="stable")]  # It is quick on sorted stretches.
         self._hashes, starts = np.unique(every_hash[order], return_index=True)
         self._times = np.maximum.reduceat(every_time[order], starts)
-        self.latest = int(self._times.max(initial=-FOREVER))
+        self.latest = int(self._times.max(initial=-FOREVER, where=self._times < BANNED))
 
     def to_chunks(self, whole: bool, expired_by: int) -> list[bytes]:
         """All entries, or those that changed since the last call."""

@@ -34,6 +34,7 @@ REQUIRED_FIELD = ("required",)
 
 _VALUES_LISTED = 5
 _FIRST_FEW = 4
+_REVISING = ("upsert", "delete_when", "ban_when")
 _NEEDED_BY_DELETES = ("id", "key", "time")
 _REQUIRED = (*_NEEDED_BY_DELETES, "field", "relevance", "age_from", "caps")
 
@@ -81,7 +82,7 @@ class InputWarnings:
             *_named(keep=labels.keep),
         ]
         if rules.revises and labels.id is None:
-            watched += _named(**{"upsert" if rules.upsert else "delete_when": "id"})
+            watched += _named(**{next(name for name in _REVISING if getattr(rules, name)): "id"})
         self._unseen: dict[_NamedField, str | None] = dict.fromkeys(watched)
         """The fields in which no event has had a value, each with why the first one lacked it."""
         self._unmet = [
@@ -207,7 +208,7 @@ class InputWarnings:
         none = f"none of the first {self._seen:,} events" if self._seen > 1 else "no event so far"
         for (option, field), reason in self._unseen.items():
             name = _option_name(option)
-            if reason and option in ("upsert", "delete_when"):
+            if reason and option in _REVISING:
                 advice = f"so none can replace or delete another; give {_option_name('id')}"
                 self._warn(f"{name}: {none} has an id, {advice}: {reason}", option, "no id")
             elif reason:

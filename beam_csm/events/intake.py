@@ -67,7 +67,7 @@ class Intake:
     def extract_and_admit(self, batch: EventBatch, features_fn: FeaturesFn) -> Admitted:
         """Runs both stages. The oracle is not shown deletes, unless they are rows of a table."""
         events = batch.events
-        if self.rules.delete_when is None or isinstance(events, Table):
+        if not self.rules.removes or isinstance(events, Table):
             return self.admit(batch, *extract(features_fn, events))
         shown = (~self.rules.deletes(events, {})).nonzero()[0]
         features, problems = extract(features_fn, [events[index] for index in shown.tolist()])
@@ -95,8 +95,8 @@ class Intake:
             oracle_problems = oracle_problems | self._placeholders(events)
         arrivals = self.rules.attach(events, arrivals, now, problems, oracle_problems)
         deletes = None
-        if self.rules.delete_when is not None:
-            deletes = self.rules.rule_columns(arrivals.features)[:, KIND] == DELETE
+        if self.rules.removes:
+            deletes = self.rules.rule_columns(arrivals.features)[:, KIND] >= DELETE
             self.warnings.about_deletes(batch, deletes, arrivals.times, problems)
         self.warnings.see(batch, deletes)
         indexes = np.arange(len(events))

@@ -32,8 +32,8 @@ KIND, NOW, END, GROUPS = range(4)
 `NOW` is when the event takes effect, which moves the stream's clock, and `END` is when it expires.
 Both are in microseconds.
 """
-PLAIN, PIN, DELETE = range(3)
-"""The values of `KIND`."""
+PLAIN, PIN, DELETE, BAN = range(4)
+"""The values of `KIND`. A ban is a delete too, so those from `DELETE` on remove their id."""
 FOREVER = 2**62
 """The `END` of an event that never expires."""
 
@@ -58,6 +58,7 @@ class Rules:
     caps: tuple[tuple[Field, int], ...] = ()
     pin_when: Field | Sequence[Field] | None = None
     time_format: str | None = None
+    ban_when: Field | Sequence[Field] | None = None
 
     def __post_init__(self) -> None:
         if self.age_from is not None and not (self.half_life or self.max_age):
@@ -70,7 +71,7 @@ class Rules:
     @cached_property
     def living(self) -> list[str]:
         """The given options that can force a member to leave or to stay, whatever it is worth."""
-        names = ("max_age", "upsert", "delete_when", "caps", "pin_when")
+        names = ("max_age", "upsert", "delete_when", "ban_when", "caps", "pin_when")
         return [name for name in names if getattr(self, name)]
 
     @cached_property
@@ -94,7 +95,12 @@ class Rules:
     @cached_property
     def revises(self) -> bool:
         """Whether an event can undo an earlier one of its id."""
-        return self.upsert or self.delete_when is not None
+        return self.upsert or self.removes
+
+    @cached_property
+    def removes(self) -> bool:
+        """Whether some events may be deletes or bans, which need only an id and a time."""
+        return self.delete_when is not None or self.ban_when is not None
 
     @cached_property
     def has_rule_columns(self) -> bool:
@@ -119,8 +125,9 @@ class Rules:
         return {name: value for name, value in values.items() if value}
 
     def deletes(self, events: Sequence[Any], problems: Problems) -> Mask:
-        """Says which events meet `delete_when`."""
-        return any_holds(self.conditions["delete_when"], events, problems)
+        """Says which events meet `delete_when` or `ban_when`."""
+        conditions = self.conditions
+        return any_holds(conditions["delete_when"] + conditions["ban_when"], events, problems)
 
     def attach(
         self,
@@ -153,8 +160,10 @@ class Rules:
         table = np.full((len(events), GROUPS + len(self.caps)), PLAIN, np.int64)
         if self.pin_when is not None:
             table[any_holds(self.conditions["pin_when"], events, unless_deleted), KIND] = PIN
-        if self.delete_when is not None:
+        if self.removes:
             table[deletes, KIND] = DELETE
+        if self.ban_when is not None:
+            table[any_holds(self.conditions["ban_when"], events, {}), KIND] = BAN
         table[:, NOW] = now_micros
         table[:, END] = born_micros + self.max_age if self.max_age else FOREVER
         for place, (field, _) in enumerate(self.caps, GROUPS):
@@ -188,7 +197,7 @@ class Rules:
         """Leaves out the deletes, and all columns but the oracle's."""
         if not self.has_rule_columns:
             return arrivals
-        rows = (self.rule_columns(arrivals.features)[:, KIND] != DELETE).nonzero()[0]
+        rows = (self.rule_columns(arrivals.features)[:, KIND] < DELETE).nonzero()[0]
         return replace(arrivals, features=arrivals.features[: -1 - self.weighted]).take(rows)
 
     def identity(self, features: Features, row: int) -> tuple[bytes, ...]:

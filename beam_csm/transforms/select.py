@@ -213,8 +213,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         types: dict[str, Any] = {"parcels": tuple[str, bytes], outputs.REJECTED: Rejected}
         if settings.seeks_latest_time:
             types[latest_time.TAG] = latest_time.Times
-        deletes = settings.rules.delete_when is not None
-        no_features = self._oracle.features([], {}) if deletes else ()
+        no_features = self._oracle.features([], {}) if settings.rules.removes else ()
         pack = PackFn(self._labels, settings, no_features, self._oracle.read_fields)
         parcels, rejected, *times = schemas.typed_outputs(
             features, "Pack", beam.ParDo(pack), **types

@@ -37,6 +37,11 @@ _INCIDENTS = {
         "a shelf outlived its retained successors ({}), so evicted events may be better; raise "
         "--max-candidates",
     ),
+    incidents.FORGOTTEN_BANS: (
+        "Forgot",
+        "time",
+        "a key had more bans than it can remember ({}), so the oldest banned ids may come back",
+    ),
 }
 
 
@@ -87,7 +92,7 @@ class Summary:
             return 0
         return (
             None
-            if self._rules.keys() & {"upsert", "delete_when"}
+            if self._rules.keys() & {"upsert", "delete_when", "ban_when"}
             else self.changes["own_event_left"]
         )
 

@@ -14,7 +14,11 @@ from beam_csm.events.extraction.fields import BadValueError, Field, Problems
 from beam_csm.events.values.wrappers import unwrap
 
 # A value that names the option's own action is true, as "delete" is for `delete_when="op"`.
-_ACTION_WORDS = {"delete_when": ("delete", "deleted"), "pin_when": ("pin", "pinned")}
+_ACTION_WORDS = {
+    "delete_when": ("delete", "deleted"),
+    "ban_when": ("ban", "banned"),
+    "pin_when": ("pin", "pinned"),
+}
 
 
 @dataclass(frozen=True)
