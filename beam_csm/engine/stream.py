@@ -105,6 +105,12 @@ class Stream:
         return self.seq, 0
 
     @property
+    def shelf_revision(self) -> tuple[int, float, int]:
+        """Changes with the members, and also when an update that has no delta may reorder them."""
+        member_seqs = self._pool.seqs[as_rows(self._algorithm.solution.members)]
+        return self.version, self._value, int(member_seqs.sum())
+
+    @property
     def next_expiry(self) -> int:
         """When `advance` next has something to do."""
         return FOREVER

@@ -5,14 +5,15 @@ from itertools import repeat
 from typing import Any, NamedTuple, TypeAlias
 
 from apache_beam.pvalue import TaggedOutput
+from apache_beam.typehints.typehints import normalize
 from apache_beam.utils import windowed_value
 
 from beam_csm.engine.deltas import DeltaColumns
-from beam_csm.records import Delta, Member, Rejected, Snapshot
+from beam_csm.records import Delta, Member, Rejected, Shelf, Snapshot
 from beam_csm.transforms import metrics, windows
 
 SNAPSHOTS, DELTAS, REJECTED, MEMBERS = "snapshots", "deltas", "rejected", "members"
-DERIVED, STATE, INCIDENTS = "derived", "state", "incidents"
+DERIVED, STATE, INCIDENTS, SHELVES = "derived", "state", "incidents", "shelves"
 TYPES = {SNAPSHOTS: Snapshot, DELTAS: Delta, REJECTED: Rejected, MEMBERS: Member}
 """The type of record under each tag. The first tag is that of the main output."""
 
@@ -95,6 +96,16 @@ class OutputWindow:
         """Yields one element for each record."""
         for tag, records, millis in outputs:
             yield from map(self.element, repeat(tag), records, millis or repeat(None))
+
+
+def add_shelves(step: Any, tagged: Any) -> Any:
+    """Makes a selecting ParDo that has been applied put out shelves too, and returns those.
+
+    Beam has copied the DoFn by now, but serializes it for the workers only when the job starts.
+    """
+    step.fn.dispatcher.puts_out_shelves = True
+    tagged[SHELVES].element_type = normalize(Shelf)
+    return tagged[SHELVES]
 
 
 def attach_incidents(selection: Any, incidents: Any) -> None:

@@ -25,12 +25,18 @@ def register() -> None:
 
 
 def typed_outputs(pcoll: Any, label: str, par_do: beam.ParDo, **types: Any) -> list[Any]:
-    """Applies a ParDo and returns an output for each tag in `types`. The first is the main one.
+    """Applies a ParDo and returns an output for each tag in `types`. The first is the main one."""
+    outputs = tagged_outputs(pcoll, label, par_do, **types)
+    return [outputs[tag] for tag in types]
+
+
+def tagged_outputs(pcoll: Any, label: str, par_do: beam.ParDo, **types: Any) -> Any:
+    """Returns the same by tag. Looking up any other tag adds that output to the step.
 
     A type hint on the ParDo would be checked against all of them under --runtime_type_check.
     """
     main, *tags = types
-    outputs = pcoll | label >> par_do.with_outputs(*tags, main=main)
+    outputs = pcoll | label >> par_do.with_outputs(*tags, main=main, allow_unknown_tags=True)
     for tag, element_type in types.items():
         outputs[tag].element_type = normalize(element_type)
-    return [outputs[tag] for tag in types]
+    return outputs

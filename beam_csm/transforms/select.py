@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import apache_beam as beam
@@ -16,7 +17,7 @@ from beam_csm.events.extraction import identifiers
 from beam_csm.events.extraction.fields import Field, field_name
 from beam_csm.options import SelectionOptions
 from beam_csm.oracles.base import Oracle, as_oracle
-from beam_csm.records import Delta, Member, Rejected, Snapshot
+from beam_csm.records import Delta, Member, Rejected, Shelf, Snapshot
 from beam_csm.transforms import input_checks, outputs, schemas, windows
 from beam_csm.transforms.bounded import graph as bounded
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
@@ -50,6 +51,15 @@ class Selection(_Outputs):
     """Each selection's members by rank, at its window's end. It is not part of the tuple."""
     state: PCollection[bytes]
     """With `save_state`, what a later run can `resume`. It is not in the tuple either."""
+    _add_shelves: Callable[[], PCollection[Shelf]]
+
+    @cached_property
+    def shelves(self) -> PCollection[Shelf]:
+        """Each selection's ranked members, whenever they have changed.
+
+        The job computes them only if this attribute is read while the pipeline is built.
+        """
+        return self._add_shelves()
 
     if not TYPE_CHECKING:
 
@@ -186,7 +196,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             _gather([*rejected, named[outputs.REJECTED]]),
             named[outputs.DERIVED],
         )
-        selection.members = named[outputs.MEMBERS]
+        selection.members, selection._add_shelves = named[outputs.MEMBERS], named[outputs.SHELVES]
         if settings.bounded:
             outputs.attach_incidents(selection, named[outputs.INCIDENTS])
         if settings.saves:

@@ -16,7 +16,7 @@ from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
-from beam_csm import Delta, Snapshot
+from beam_csm import Delta, Shelf, Snapshot
 from beam_csm.engine.options import Options
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
@@ -189,6 +189,10 @@ class Driver:
     @property
     def snapshots(self):
         return [each for each in self.outputs if isinstance(each, Snapshot)]
+
+    @property
+    def shelves(self):
+        return [each for each in self.outputs if isinstance(each, Shelf)]
 
     def _due(self, watermark):
         return [(float(at), tag) for tag, at in self.timers.items() if float(at) < watermark]

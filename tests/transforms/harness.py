@@ -30,6 +30,7 @@ class Outputs:
     rejected: list = field(default_factory=list)
     derived: list = field(default_factory=list)
     members: list = field(default_factory=list)
+    shelves: list = field(default_factory=list)
     state: list = field(default_factory=list)
     result: object = None
 
@@ -56,7 +57,7 @@ def in_order(records):
     return sorted(records, key=lambda each: (each.key or "", each.window or "", each.seq))
 
 
-def run(source, k=3, oracle=TAGS, *, runner=IN_PROCESS, **options):
+def run(source, k=3, oracle=TAGS, *, runner=IN_PROCESS, shelves=False, **options):
     """`source` is a list of events, a `Script` or a PTransform; `resume` is a list."""
     run_id = uuid.uuid4().hex
     outputs = _COLLECTED[run_id] = Outputs()
@@ -65,8 +66,9 @@ def run(source, k=3, oracle=TAGS, *, runner=IN_PROCESS, **options):
     if "resume" in options:
         options["resume"] = p | "Saved" >> beam.Create(options["resume"]).with_output_types(bytes)
     selection = events | SelectConsistently(k, oracle, **options)
-    for name, records in (selection._asdict() | vars(selection)).items():
-        records | name >> beam.Map(_collect, run_id, name)
+    further = ["members", *["state"] * hasattr(selection, "state"), *["shelves"] * shelves]
+    for name in (*selection._fields, *further):
+        getattr(selection, name) | name >> beam.Map(_collect, run_id, name)
     outputs.result = p.run()
     outputs.result.wait_until_finish()
     outputs.deltas, outputs.snapshots = in_order(outputs.deltas), in_order(outputs.snapshots)

@@ -23,7 +23,7 @@ KEYS = {"alone": None, "grouped": "desk"}
 
 
 def check_layout(driver, groups):
-    CheckFn({"key_groups": groups}, driver.fn._dispatcher).process(("", b""), Cell(driver, "head"))
+    CheckFn({"key_groups": groups}, driver.fn.dispatcher).process(("", b""), Cell(driver, "head"))
 
 
 def write_golden():

@@ -187,7 +187,7 @@ def test_a_checkpoint_from_before_every_living_shelf_had_wake_timers_goes_on(key
             options={"upsert": True}, key=key, snapshot_interval_millis=10_000, **windowed
         )
         ageing = driver.fn
-        driver.fn = SelectFn(ageing._dispatcher) if begins_plain else ageing
+        driver.fn = SelectFn(ageing.dispatcher) if begins_plain else ageing
         driver.send([event(1, desk="a"), event(2, desk="b"), event(25, desk="a")])
         driver.settle(5)
         driver.fn, seen = ageing, []

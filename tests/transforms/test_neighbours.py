@@ -124,7 +124,7 @@ def threads_inside_a_users_function():
         return len(events)
 
     first, second = Driver(oracle=Function(function)), Driver(oracle=Function(len))
-    second.fn._dispatcher.owner = first.fn._dispatcher.owner
+    second.fn.dispatcher.owner = first.fn.dispatcher.owner
     first.send([event(1)])
     first.advance(2)
     second.restore(first.checkpoint())

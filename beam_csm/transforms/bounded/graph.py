@@ -30,7 +30,7 @@ _OUTPUT_TYPES = {
 
 
 def select(parcels: Any, saved: Any, manifest: Any, dispatcher: KeyDispatcher) -> dict[str, Any]:
-    """Returns the output PCollections by their tags.
+    """Returns the output PCollections by their tags. For shelves it has a function that adds them.
 
     Args:
         saved: a PCollection of the selections to go on from, or None.
@@ -49,8 +49,9 @@ def select(parcels: Any, saved: Any, manifest: Any, dispatcher: KeyDispatcher) -
         keyed = (keyed, saved | "UnwindowResumed" >> unwindow()) | "WithResumed" >> beam.Flatten()
     groups = keyed | "Group" >> beam.GroupByKey()
     step = _SelectParDo(BoundedFn(dispatcher, coder), manifest, windowing, groups.pipeline)
-    selected = schemas.typed_outputs(groups, "Select", step, **_OUTPUT_TYPES)
-    named = dict(zip(_OUTPUT_TYPES, selected, strict=True))
+    tagged = schemas.tagged_outputs(groups, "Select", step, **_OUTPUT_TYPES)
+    named = {tag: tagged[tag] for tag in _OUTPUT_TYPES}
+    named[outputs.SHELVES] = partial(outputs.add_shelves, step, tagged)
     for tag, batches_tag in batches.TAGS.items():
         batches.pair(named[tag], named.pop(batches_tag))
         step.batched_outputs[tag] = named[tag]

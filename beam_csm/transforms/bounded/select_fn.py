@@ -56,14 +56,14 @@ class BoundedFn(beam.DoFn):
     unread_tags: Collection[str] = ()
 
     def __init__(self, dispatcher: KeyDispatcher, window_coder: Any) -> None:
-        self._dispatcher, self._settings = dispatcher, dispatcher.settings
+        self.dispatcher, self._settings = dispatcher, dispatcher.settings
         self._window_coder = window_coder
 
     def process(self, group: tuple[GroupKey, Iterable[bytes]], manifest: Manifest) -> Iterator[Any]:
         (address_text, encoded_window), elements = group
         address, needs_sample = (
             Address.from_text(address_text),
-            self._dispatcher.oracle.needs_sample,
+            self.dispatcher.oracle.needs_sample,
         )
         window = self._window_coder.decode(encoded_window)
         output = OutputWindow(window, address.end_millis, address.end_millis)
@@ -81,7 +81,7 @@ class BoundedFn(beam.DoFn):
             if derived := self._derived_settings(store, address):
                 yield output.element(outputs.DERIVED, derived)
         expire_to_micros = manifest.clock_micros if self._settings.rules.living else None
-        for batch in self._dispatcher.run(
+        for batch in self.dispatcher.run(
             store, address, self._opened(parcels), resumed_keys, NEVER, expire_to_micros
         ):
             yield from self._elements(batch, output)
@@ -102,7 +102,7 @@ class BoundedFn(beam.DoFn):
         self, store: _MemoryStore, address: Address, parcels: Iterable[Parcel]
     ) -> None:
         """Gives each key a sample of its events, unless it has one from an earlier run."""
-        options = self._dispatcher.options
+        options = self.dispatcher.options
         samplers = defaultdict[str | None, Sampler](partial(Sampler, options.seed, options.k))
         for key, part in (each for parcel in parcels for each in parcel.by_key(address.key)):
             if key not in store.states or not store.states[key].progress.sample:
@@ -112,11 +112,11 @@ class BoundedFn(beam.DoFn):
             state.has_first_sample = True  # It may have been saved when it had had only deletes.
             state.progress.sample = [column.to_wire() for column in sampler.draw()]
             if warning := sampler.warning():
-                metrics.warn((self._dispatcher.owner, "sample"), warning)
+                metrics.warn((self.dispatcher.owner, "sample"), warning)
 
     def _derived_settings(self, store: _MemoryStore, address: Address) -> dict[str, float]:
         """Returns what the oracle works out from the sample, if the job has only one selection."""
         if address.key is not None or address.window is not None:
             return {}
         sample = tuple(map(Column.from_wire, store.open(None).progress.sample or ()))
-        return self._dispatcher.oracle.derived(sample) if sample else {}
+        return self.dispatcher.oracle.derived(sample) if sample else {}

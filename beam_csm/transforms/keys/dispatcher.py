@@ -35,7 +35,10 @@ class KeyDispatcher:
 
     Attributes:
         owner: random bytes that tell this transform from others in a worker's caches and warnings.
+        puts_out_shelves: whether the pipeline has asked for `Selection.shelves`.
     """
+
+    puts_out_shelves = False
 
     def __init__(self, settings: Settings, options: Options, oracle: Oracle) -> None:
         self.settings, self.options, self.oracle = settings, options, oracle
@@ -61,9 +64,12 @@ class KeyDispatcher:
         def open_key(key: str | None) -> tuple[KeyState, KeyProcessor]:
             state, own = store.open(key), Address(key, address.window, address.end_millis)
             objective = partial(self._objective, state.progress)
-            return state, KeyProcessor(
+            processor = KeyProcessor(
                 self.settings, self.owner, self.options, objective, state, own, collector
             )
+            if self.puts_out_shelves:
+                processor.watch_shelf()
+            return state, processor
 
         for parcel in parcels:
             for key, part in parcel.by_key(address.key):

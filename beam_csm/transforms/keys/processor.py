@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,12 +13,14 @@ from beam_csm.engine.options import Options
 from beam_csm.events.columns import Integers
 from beam_csm.events.rules import FOREVER
 from beam_csm.objectives.base import Objective
+from beam_csm.records import Member, Shelf
 from beam_csm.transforms import metrics
 from beam_csm.transforms.outputs import (
     DELTAS,
     INCIDENTS,
     MEMBERS,
     REJECTED,
+    SHELVES,
     SNAPSHOTS,
     Collector,
     counted,
@@ -60,6 +63,7 @@ class KeyProcessor:
         self._settings, self._rules, self._owner = settings, options.rules, owner
         self._state, self._progress = state, state.progress
         self._address, self._output = address, output
+        self._first_shelf: tuple[int, object] | None = None
         with (lock := lock_of(options)):
             self._stream = stream = state.load(owner, options, objective, address)
         self._lock = lock if stream.options is options else lock_of(stream.options)
@@ -67,6 +71,10 @@ class KeyProcessor:
             with self._lock:
                 self._progress.snapshot_seq = stream.seq
                 output.add(SNAPSHOTS, [stream.snapshot()], [self._progress.latest_millis])
+
+    def watch_shelf(self) -> None:
+        """Makes `advance` put out the shelf if it has changed by then, or is from another job."""
+        self._first_shelf = self._stream.seq, self._stream.shelf_revision
 
     def take(self, parcel: Parcel) -> None:
         """Feeds the events to the stream, in the order that they have in the parcel."""
@@ -93,6 +101,8 @@ class KeyProcessor:
                     self._stream.advance(expire_to_micros)
             self._progress.frontier_millis = max(frontier_millis, self._progress.frontier_millis)
             self._snapshot_if_due()
+            if self._first_shelf is not None:
+                self._put_out_shelf(*self._first_shelf)
 
     def finish(self) -> int | None:
         """Saves the stream into its `KeyState`.
@@ -229,12 +239,25 @@ class KeyProcessor:
             self._progress.snapshot_seq = self._stream.seq
             self._output.add(SNAPSHOTS, [self._stream.snapshot()])
 
+    @cached_property
+    def _ranking(self) -> list[Member]:
+        """It is asked for only after the call's last step."""
+        return self._stream.ranking()
+
     def _rank_members(self) -> None:
         """Emits the ranked members, unless that was done at this `seq`."""
         if self._stream.seq > self._progress.ranked_seq:
             self._progress.ranked_seq = self._stream.seq
-            if members := self._stream.ranking():
+            if members := self._ranking:
                 self._output.add(MEMBERS, members)
+
+    def _put_out_shelf(self, first_seq: int, first_revision: object) -> None:
+        stream, is_resuming = self._stream, self._state.is_resuming
+        if is_resuming or (stream.seq > first_seq and stream.shelf_revision != first_revision):
+            shelf = Shelf(stream.key, stream.window, stream.seq, stream.version, self._ranking)
+            # A call that resumes a stream has no time of its own.
+            is_timeless = is_resuming and not self._settings.bounded
+            self._output.add(SHELVES, [shelf], [self._progress.latest_millis] * is_timeless)
 
 
 def _delta_millis(deltas: DeltaColumns, first_seq: int, event_millis: Integers) -> list[int]:

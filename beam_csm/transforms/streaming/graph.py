@@ -27,7 +27,7 @@ DATAFLOW_REWRITTEN_BYTES = 128 * 2**20
 def select(
     features: Any, parcels: Any, state: Any, layout: dict[str, str], dispatcher: KeyDispatcher
 ) -> tuple[dict[str, Any], list[Any]]:
-    """Returns the outputs by their tags, and further PCollections of rejected records.
+    """Returns the outputs as `bounded.graph.select` does, and further ones of rejected records.
 
     Args:
         state: the saved state to go on from, or None.
@@ -49,14 +49,23 @@ def select(
         derived |= "Derived" >> beam.WindowInto(GlobalWindows())
         may_stall, on_dataflow = stalls.may_stall(features), _is_on_dataflow(pipeline)
         step = beam.ParDo(select_fn(dispatcher, may_stall, state is not None, on_dataflow))
-        selected = schemas.typed_outputs(parcels, "Select", step, **outputs.TYPES)
-    named = dict(zip(outputs.TYPES, selected, strict=True))
+        tagged = schemas.tagged_outputs(parcels, "Select", step, **outputs.TYPES)
+    named = {tag: tagged[tag] for tag in outputs.TYPES}
     if settings.lateness_millis is not None:
         named[outputs.SNAPSHOTS] |= "SnapshotWindows" >> window_expiry.EnterWindows(windowing)
         named[outputs.DELTAS] |= "DeltaWindows" >> window_expiry.EnterWindows(windowing)
         with unnumbered(pipeline):
             named[outputs.MEMBERS] |= "MemberWindows" >> window_expiry.EnterWindows(windowing)
-    return named | {outputs.DERIVED: derived}, rejected
+    own_label = pipeline.transforms_stack[-1].full_label
+
+    def shelves() -> Any:
+        records = outputs.add_shelves(step, tagged)
+        if settings.lateness_millis is None:
+            return records
+        with unnumbered(pipeline):
+            return records | f"{own_label}/ShelfWindows" >> window_expiry.EnterWindows(windowing)
+
+    return named | {outputs.DERIVED: derived, outputs.SHELVES: shelves}, rejected
 
 
 def select_fn(

@@ -70,7 +70,7 @@ class SelectFn(beam.DoFn):
 
     def __init__(self, dispatcher: KeyDispatcher, most_rewritten_bytes: float = math.inf) -> None:
         """`most_rewritten_bytes` is the largest log of a group that the runner takes at once."""
-        self._dispatcher, self._settings = dispatcher, dispatcher.settings
+        self.dispatcher, self._settings = dispatcher, dispatcher.settings
         self._most_rewritten_bytes = most_rewritten_bytes
 
     def default_label(self) -> str:
@@ -114,7 +114,7 @@ class SelectFn(beam.DoFn):
         yield from self._fire(self._call(key, window, timestamp, state, timer), tag or "")
 
     def _call(self, key: str, window: Any, timestamp: Any, state: Any, *timers: Any) -> Call:
-        owner, address = self._dispatcher.owner, Address.from_text(key)
+        owner, address = self.dispatcher.owner, Address.from_text(key)
         store = (
             GroupStore(self._most_rewritten_bytes, owner, address, *state)
             if self._settings.groups
@@ -150,13 +150,13 @@ class SelectFn(beam.DoFn):
     def _reopen(self, call: Call) -> Iterator[Any]:
         """The global window does not end while events come, whatever the watermark has said."""
         message = f"Some events may have been taken out of order, since {windows.ENDED_EARLY}"
-        metrics.warn((self._dispatcher.owner, "ended"), message)
+        metrics.warn((self.dispatcher.owner, "ended"), message)
         call.timer.set(windows.at(windows.END_OF_TIME))
         store, progress = call.store, call.store.progress
         progress.frontier_millis = MIN_TIME
         if progress.latest_millis == NEVER:
             progress.latest_millis = MIN_TIME
-        batches = self._dispatcher.run(store, call.address, [], store.every_key(), MIN_TIME)
+        batches = self.dispatcher.run(store, call.address, [], store.every_key(), MIN_TIME)
         yield from call.elements(batches, call.now_millis)
 
     def _resume(self, call: Call, saved: SavedSelection) -> Iterator[Any]:
@@ -168,7 +168,7 @@ class SelectFn(beam.DoFn):
             raise StateError(f"the resumed state of key {saved.key!r} came after its events")
         state.progress.earliest_millis = present.earliest_millis
         store, address = ResumingStore(state, call.store), call.address
-        batches = self._dispatcher.run(store, address, [], [saved.key], present.frontier_millis)
+        batches = self.dispatcher.run(store, address, [], [saved.key], present.frontier_millis)
         yield from call.elements(batches, address.end_millis)
 
     def _fire(self, call: Call, tag: str) -> Iterator[Any]:
@@ -214,7 +214,7 @@ class SelectFn(beam.DoFn):
         """
         store, wakes = call.store, wakes_idle_keys or frontier_millis == NEVER
         idle_keys = store.keys_due(frontier_millis if wakes else MIN_TIME)
-        batches = self._dispatcher.run(
+        batches = self.dispatcher.run(
             store, call.address, parcels, idle_keys, frontier_millis, expire_to_micros
         )
         yield from call.elements(batches, call.now_millis)

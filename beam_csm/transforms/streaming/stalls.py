@@ -62,18 +62,18 @@ class ImpatientFn(ClockedFn):
         was_empty = call.store.buffer.is_empty
         yield from super()._process(call, data)
         if was_empty:
-            _QUIET_SINCE.setdefault(self._dispatcher.owner, Timestamp.now())
+            _QUIET_SINCE.setdefault(self.dispatcher.owner, Timestamp.now())
             self._set_overdue_timer(call)
 
     def _fire(self, call: Call, tag: str) -> Iterator[Any]:
-        _QUIET_SINCE[self._dispatcher.owner] = Timestamp.now()
+        _QUIET_SINCE[self.dispatcher.owner] = Timestamp.now()
         yield from super()._fire(call, tag)
         self._set_overdue_timer(call)
 
     def _fire_by_clock(self, call: Call, tag: str) -> Iterator[Any]:
         """The wait has two halves, so a restored job, whose timers are overdue, still has one."""
         now, half_seconds = Timestamp.now(), self._half_wait_seconds
-        quiet_since = _QUIET_SINCE.setdefault(self._dispatcher.owner, now)
+        quiet_since = _QUIET_SINCE.setdefault(self.dispatcher.owner, now)
         has_been_quiet = now > quiet_since + 1.5 * half_seconds  # Timers are not punctual.
         if not tag:
             call.clock_timer.set(now + half_seconds, dynamic_timer_tag=_SECOND_HALF)
@@ -99,7 +99,7 @@ class ImpatientFn(ClockedFn):
             return
         if waited := call.store.buffer.release(call.now_millis):
             metrics.warn(
-                (self._dispatcher.owner, "early"),
+                (self.dispatcher.owner, "early"),
                 "The watermark stands still, so events are taken without it. If an older event of "
                 "their key comes after all, it counts as late",
             )
