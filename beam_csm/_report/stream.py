@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from beam_csm._report import thinning
+from beam_csm._report.churn import Churn
 from beam_csm._report.history import Label
 from beam_csm._report.kept import as_cell, clip, find_plane, kept_fields
 from beam_csm._report.timeline import Tenure, Timeline
@@ -140,7 +141,11 @@ def detail(timeline: Timeline, run: Mapping[str, Any]) -> dict[str, Any]:
     drawn = [step.seq for step in steps] + [bound.seq for bound in bounds]
     drawn += [seq for tenure in tenures for seq in (tenure.start, tenure.end or timeline.arrivals)]
     last = timeline.snapshots[-1] if timeline.snapshots else None
+    churn = Churn()
+    for delta in timeline.changes:
+        churn.add_delta(delta)
     return {
+        "churn": churn.figures(),
         "steps": [step._replace(value=_rounded(step.value)) for step in steps],
         "stepCount": len(timeline.steps),
         "bounds": bounds,

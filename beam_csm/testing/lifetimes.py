@@ -1,4 +1,4 @@
-"""A matcher that works out from the input which events were alive, and holds the deltas to that."""
+"""Matchers that work out from the input which events were alive, and hold the deltas to that."""
 
 import itertools
 from bisect import bisect_right
@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 from beam_csm import checks
 from beam_csm.events.extraction import fields
+from beam_csm.events.extraction.conditions import any_holds
 from beam_csm.events.extraction.fields import Field, Problems
 from beam_csm.events.extraction.identifiers import as_id
 from beam_csm.events.extraction.times import as_micros, format_time, read_times
 from beam_csm.events.rules import FOREVER, Rules
 from beam_csm.records import Delta
 from beam_csm.testing.moments import Matcher, Moment, histories
+from beam_csm.view import churn
 
 
 class _Event(NamedTuple):
@@ -24,6 +26,8 @@ class _Event(NamedTuple):
     at: int
     expires: int
     deletes: bool
+    bans: bool
+    pins: bool
 
 
 class _Membership(NamedTuple):
@@ -47,18 +51,20 @@ def nothing_dead(
     until: Any = None,
     upsert: bool = False,
     delete_when: Field | None = None,
+    ban_when: Field | None = None,
 ) -> Matcher:
-    """The deltas never leave a member that has expired or was deleted.
+    """The deltas never leave a member that has expired, or was deleted or banned.
 
     The options are those of the selection. It must have accepted all of `events`, and taken them
     in order of `time`, or without one in the order given.
     """
-    if max_age is None and delete_when is None:
-        raise ValueError("nothing_dead needs max_age or delete_when: without them nothing dies")
+    if max_age is None and delete_when is None and ban_when is None:
+        raise ValueError(
+            "nothing_dead needs max_age, delete_when or ban_when: without them nothing dies"
+        )
     if time is None and max_age is not None:
         raise ValueError("nothing_dead needs time= to go with max_age")
-    age = None if max_age is None else round(checks.span("max_age", max_age) * 1e6)
-    rules = Rules(max_age=age, age_from=age_from, delete_when=delete_when, time_format=time_format)
+    rules = _rules(max_age, age_from, time_format, delete_when=delete_when, ban_when=ban_when)
     log = _read_events(list(events), id, key, time, rules)
     is_timed = time is not None
 
@@ -68,7 +74,7 @@ def nothing_dead(
             inside = [event for event in log if start <= event.at < end or not is_timed]
             versions = defaultdict(list)
             for event in inside:
-                if key is None or event.key == group:
+                if event.key in (None, group):
                     versions[event.id].append(event)
             last = max((event.at for event in inside), default=start)
             if until is not None and is_timed:
@@ -84,17 +90,85 @@ def nothing_dead(
     return match
 
 
+def pace_holds(
+    max_swaps: str,
+    events: Iterable[Any],
+    *,
+    time: Field,
+    id: Field = "id",
+    key: Field | None = None,
+    time_format: str | None = None,
+    max_age: Any = None,
+    age_from: Field | None = None,
+    delete_when: Field | None = None,
+    ban_when: Field | None = None,
+    pin_when: Field | None = None,
+) -> Matcher:
+    """No span has more swaps than `max_swaps`, and none displaces a member as it comes.
+
+    A swap is the removal of a living member, other than to make room for a pin. The options are
+    those of the selection, which must have taken `events` as for `nothing_dead`.
+    """
+    most, _, span_text = max_swaps.partition("/")
+    most, span = int(most), round(checks.span("max_swaps", span_text) * 1e6)
+    conditions = {"delete_when": delete_when, "ban_when": ban_when, "pin_when": pin_when}
+    log = _read_events(
+        list(events), id, key, time, _rules(max_age, age_from, time_format, **conditions)
+    )
+    deaths = {(e.key, e.id, e.at if e.deletes else max(e.at, e.expires)) for e in log}
+    pins = {(e.key, e.id, e.at) for e in log if e.pins}
+
+    def match(deltas: Iterable[Any]) -> None:
+        for (group, _), history in histories(deltas, Delta).items():
+            swaps: list[int] = []
+            joined_at: dict[str, int] = {}
+            for moment in history:
+                delta, at = _timed_delta(moment)
+                joined, left = churn(delta)
+                makes_room = not pins.isdisjoint((g, delta.event_id, at) for g in (None, group))
+                for member in () if makes_room else left:
+                    if not deaths.isdisjoint((g, member, at) for g in (None, group)):
+                        continue
+                    if joined_at.get(member) == at:
+                        moment.fail(f"swaps {member!r} out at {delta.event_time}, when it came")
+                    swaps.append(at)
+                    if len(swaps) > most and at - swaps[-most - 1] < span:
+                        moment.fail(
+                            f"{most + 1} swaps from {format_time(swaps[-most - 1])} to "
+                            f"{delta.event_time} are more than {max_swaps}"
+                        )
+                joined_at |= dict.fromkeys(joined, at)
+
+    return match
+
+
+def _rules(max_age: Any, age_from: Field | None, time_format: str | None, **when: Any) -> Rules:
+    age = None if max_age is None else round(checks.span("max_age", max_age) * 1e6)
+    return Rules(max_age=age, age_from=age_from, time_format=time_format, **when)
+
+
+def _timed_delta(moment: Moment) -> tuple[Delta, int]:
+    delta = moment.record
+    assert isinstance(delta, Delta)
+    if delta.event_time is None:
+        moment.fail("the delta has no time; give the selection the same `time`")
+    return delta, as_micros(delta.event_time)
+
+
 def _read_events(
     events: Sequence[Any], id: Field, key: Field | None, time: Field | None, rules: Rules
 ) -> list[_Event]:
     problems: Problems = {}
-
-    def texts(field: Field) -> list[str]:
-        return fields.texts(fields.read(events, field, problems), field, problems)
-
     ids = fields.texts(fields.read(events, id, problems), id, problems, as_id)
     deletes = rules.deletes(events, problems).tolist()
-    keys: Sequence[str | None] = [None] * len(events) if key is None else texts(key)
+    bans, pins = (any_holds(rules.conditions[o], events, {}) for o in ("ban_when", "pin_when"))
+    keys: list[str | None] = [None] * len(events)
+    if key is not None:
+        keyless: Problems = {}
+        texts = fields.read_texts(events, key, keyless)
+        # A delete or ban with no key is for every key, but only its time says where it comes.
+        keys = [None if index in keyless else text for index, text in enumerate(texts)]
+        problems.update((n, why) for n, why in keyless.items() if time is None or not deletes[n])
     times = _seqs(keys)
     if time is not None:
         times = read_times(events, time, problems, rules.time_format).tolist()
@@ -107,7 +181,7 @@ def _read_events(
         raise ValueError(f"events[{min(problems)}]: {problems[min(problems)]}")
     age = rules.max_age
     ends = [min(pair) + age if age else FOREVER for pair in zip(age_starts, times, strict=True)]
-    log = map(_Event._make, zip(keys, ids, times, ends, deletes, strict=True))
+    log = map(_Event._make, zip(keys, ids, times, ends, deletes, bans, pins, strict=True))
     return sorted(log, key=lambda event: event.at)
 
 
@@ -126,9 +200,7 @@ def _memberships(history: Sequence[Moment], last: int, is_timed: bool) -> Iterat
     for moment in history:
         delta = moment.record
         assert isinstance(delta, Delta)
-        if is_timed and delta.event_time is None:
-            moment.fail("the delta has no time; give the selection the same `time`")
-        at = as_micros(delta.event_time) if is_timed else delta.seq
+        at = _timed_delta(moment)[1] if is_timed else delta.seq
         for member in sorted(current.keys() - moment.members):
             if (membership := current.pop(member)).start < at:
                 yield membership._replace(stop=at)
@@ -147,6 +219,9 @@ def _first_time_dead(
     arrived = bisect_right(versions, membership.start, key=lambda event: event.at)
     if not arrived:
         return "is not yet among the events", membership.start
+    ban = next((event for event in versions if event.bans and event.at < membership.stop), None)
+    if ban is not None:
+        return "is banned", ban.at
     held = versions[arrived - 1]
     later = [e for e in versions[arrived:] if e.at < membership.stop and (upsert or e.deletes)]
     for event, successor in zip([held, *later], [*later, None], strict=True):

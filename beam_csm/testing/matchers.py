@@ -3,6 +3,7 @@
 They look at each key and window apart, in order of `seq`. An empty input fails: it shows nothing.
 """
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import pairwise
@@ -10,7 +11,7 @@ from typing import Any
 
 from apache_beam.testing.util import BeamAssertException
 
-from beam_csm.events.extraction.fields import Field, as_text, field_name
+from beam_csm.events.extraction.fields import Field, as_number, as_text, field_name
 from beam_csm.records import Delta, Snapshot
 from beam_csm.testing.moments import Matcher, Moment, histories, moments
 from beam_csm.view import churn, misfit
@@ -72,25 +73,40 @@ def caps_hold(caps: Mapping[Field, int]) -> Matcher:
         raise ValueError("caps_hold needs at least one cap, such as {'site': 2}")
 
     def match(records: Iterable[Any]) -> None:
-        for history in histories(records, Delta, Snapshot).values():
-            kept: dict[str, dict[str, Any]] = {}
-            for moment in history:
-                kept |= moment.record.kept
-                for field, most in caps.items():
-                    _check_cap(moment, kept, field_name(field), most)
+        records = list(records)
+        for name, most in zip(map(field_name, caps), caps.values(), strict=True):
+            for moment, values in _kept_values(records, name):
+                for group, size in Counter(map(as_text, values)).most_common(1):
+                    if size > most:
+                        moment.fail(
+                            f"{size} members have {name} {group!r}, which is more than {most}"
+                        )
 
     return match
 
 
-def _check_cap(moment: Moment, kept: Mapping[str, Any], name: str, most: int) -> None:
-    groups: Counter[str] = Counter()
-    for member in sorted(moment.members):
-        if (value := kept.get(member, {}).get(name)) is None:
-            moment.fail(f"{member!r} has no kept field {name!r}; add that field to `keep`")
-        groups[as_text(value)] += 1
-    for group, size in groups.most_common(1):
-        if size > most:
-            moment.fail(f"{size} members have {name} {group!r}, which is more than {most}")
+def budget_holds(cost: Field, budget: float) -> Matcher:
+    """The members' costs never add up to more than the budget. `cost` must be in `keep`."""
+
+    def match(records: Iterable[Any]) -> None:
+        for moment, costs in _kept_values(records, field_name(cost)):
+            if (spent := math.fsum(map(as_number, costs))) > budget * (1 + _ROUNDING):
+                moment.fail(f"the members cost {spent:.12g}, which is more than {budget:.12g}")
+
+    return match
+
+
+def _kept_values(records: Iterable[Any], name: str) -> Iterator[tuple[Moment, list[Any]]]:
+    """Each moment of these deltas or snapshots, with its members' values of a kept field."""
+    for history in histories(records, Delta, Snapshot).values():
+        known: dict[str, Any] = {}
+        for moment in history:
+            known |= {member: kept.get(name) for member, kept in moment.record.kept.items()}
+            members = sorted(moment.members)
+            for member in members:
+                if known.get(member) is None:
+                    moment.fail(f"{member!r} has no kept field {name!r}; add that field to `keep`")
+            yield moment, [known[member] for member in members]
 
 
 def deltas_apply_in_order() -> Matcher:

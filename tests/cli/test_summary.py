@@ -10,6 +10,7 @@ from beam_csm.cli.select.summary import Summary
 from beam_csm.io import members, outputs
 from beam_csm.io.encoding import encode
 from tests.cli.conftest import Outcome
+from tests.report import test_churn
 from tests.report.records import delta, snapshot
 
 KEPT = {"a": {"site": "x.org", "title": "Floods"}, "b": {"site": "y.org", "title": "A vote"}}
@@ -132,3 +133,13 @@ def test_a_resumed_run_counts_its_own_events(summary):
     assert (outcome.row("Events"), outcome.row("Resumed")) == ("9", "2 selections, after 20 events")
     assert outcome.row("Value").endswith("9 rejected records (50% of the input)")
     assert outcome.row("Members") == "5 in 3 keys"
+
+
+def test_a_timed_run_shows_its_churn(summary):
+    assert "Churn" not in summary().out
+    lines = [" ".join(line.split()) for line in summary(test_churn.DELTAS).out.splitlines()]
+    first = lines.index("Churn busiest hour: 2 added, from 1970-01-01 01:00 UTC")
+    assert lines[first + 1 : first + 3] == [
+        "busiest day: 3 added, on 1970-01-01",
+        "median stay: 2 hours, of the 3 that came and left",
+    ]

@@ -1,7 +1,7 @@
 // The data, elements and number formats. A child that is a string becomes a text node, never markup.
 
 const report = JSON.parse(document.getElementById("data").textContent);
-// A member's expiry takes a seq, just as an event does.
+// A shelf's own step, such as an expiry or a refill, takes a seq, just as an event does.
 const [STEP, EVENTS] = report.run.expires ? ["step", "Steps"] : ["arrival", "Events"];
 
 function fill(node, attributes, children) {

@@ -61,6 +61,9 @@ function streamTiles(stream, run) {
   );
 }
 
+const churnTiles = ({ churn }) =>
+  churn.length && html("div", { class: "tiles", id: "churn" }, churn.map((row) => tile(...row)));
+
 function streamWarnings(stream) {
   const members = stream.certain
     ? "A later snapshot gives the current members."
@@ -71,7 +74,7 @@ function streamWarnings(stream) {
       !stream.tenureCount &&
       warning("Nothing was ever selected. Check the oracle and its fields."),
     stream.missing &&
-      warning(`${gaps}, shaded red. Additions and tenures are incomplete. ${members}`),
+      warning(`${gaps}, shaded red. Additions, churn and tenures are incomplete. ${members}`),
     stream.limit &&
       stream.peak > stream.limit &&
       warning(
@@ -248,6 +251,7 @@ function streamView(stream, run) {
   return [
     ...streamWarnings(stream),
     streamTiles(stream, run),
+    churnTiles(stream),
     html("div", { class: "bar" }, guarantee(stream), node),
     caveat,
     html("div", { class: "pair" }, valueCard(stream, mode), changesCard(stream, mode)),

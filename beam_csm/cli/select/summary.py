@@ -66,7 +66,7 @@ class Summary:
             for place, snapshot in (tally.first.items() if self.run.get("resumed") else ())
             if wording.resumes_from(snapshot, tally.first_seqs.get(place, math.inf))
         }
-        self._incidents = tally.incidents
+        self._incidents, self._churn = tally.incidents, tally.churn
         self.changes, self.examples = _total_changes(tally), tally.examples
         kinds = sorted(tally.reasons, key=lambda kind: input_order(tally.examples[kind]))
         self.reasons = Counter({kind: tally.reasons[kind] for kind in kinds})
@@ -155,10 +155,19 @@ class Summary:
             ("Value", worth),
             *(("", note) for note in notes),
             ("Changes", self._changes(first.max_changes)),
+            *self._churn_rows(),
             *([("Expired", count(self._expiries, "member"))] if self._expiries else []),
             *([("Rules", wording.rules_text(self._rules))] if self._rules else []),
             ("Algorithm", first.algorithm),
         ]
+
+    def _churn_rows(self) -> list[tuple[str, str]]:
+        scope = ", in all selections together" if len(self.last) > 1 else ""
+        lines = [
+            f"{label.lower()}: {value}, {remark}{scope}"
+            for label, value, remark in self._churn.figures()
+        ]
+        return [("" if place else "Churn", line) for place, line in enumerate(lines)]
 
     def _keys_and_windows(self) -> str:
         keys = {key for key, _ in self.last} - {None}
@@ -217,7 +226,8 @@ class Summary:
         rows += self._incident_rows()
         if self.starts:
             earlier = sum(start.seq for start in self.starts.values())
-            steps = count(earlier, "step" if "max_age" in self._rules else "event")
+            is_living = any(start.algorithm == "living" for start in self.starts.values())
+            steps = count(earlier, "step" if is_living else "event")
             rows.append(("Resumed", f"{count(len(self.starts), 'selection')}, after {steps}"))
         rows += self._selection_rows() if self.last else []
         for name, value in self.run.get("derived", {}).items():

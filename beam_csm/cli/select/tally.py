@@ -15,8 +15,10 @@ import apache_beam as beam
 import msgpack
 from apache_beam.transforms.window import GlobalWindows
 
+from beam_csm._report.churn import Churn
 from beam_csm.cli.flags.places import Place
 from beam_csm.engine.deltas import DeltaColumns
+from beam_csm.events.extraction.times import format_time
 from beam_csm.io import files, outputs
 from beam_csm.io.write import place_in_file
 from beam_csm.records import Delta, Rejected, Snapshot
@@ -50,6 +52,7 @@ class Tally:
         reasons: how many rejections there are of each kind.
         examples: the rejection of each kind that comes first in the input.
         incidents: how many the selections have had of each kind.
+        churn: of the deltas that have times.
     """
 
     first: dict[Place, Snapshot] = field(default_factory=dict)
@@ -59,6 +62,7 @@ class Tally:
     reasons: Counter[str] = field(default_factory=Counter)
     examples: dict[str, Rejected] = field(default_factory=dict)
     incidents: Counter[str] = field(default_factory=Counter)
+    churn: Churn = field(default_factory=Churn)
 
     @classmethod
     def of_folder(cls, directory: str) -> Self:
@@ -70,8 +74,12 @@ class Tally:
 
     def add(self, records: Iterable[Snapshot | Delta | Rejected]) -> None:
         if isinstance(records, DeltaColumns):
-            self._note_seq((records.key, records.window), records.seqs[0])
-            self.shapes.update(map(_shape, records.event_ids, records.added, records.removed))
+            place, ids = (records.key, records.window), (records.added, records.removed)
+            self._note_seq(place, records.seqs[0])
+            self.shapes.update(map(_shape, records.event_ids, *ids))
+            if format_time(records.event_micros[0]):
+                changes = zip(records.versions, records.event_micros, *ids, strict=True)
+                self.churn.add(place, changes)
             return
         for record in records:
             if isinstance(record, Snapshot):
@@ -79,6 +87,7 @@ class Tally:
             elif isinstance(record, Delta):
                 self._note_seq((record.key, record.window), record.seq)
                 self.shapes[_shape(record.event_id, record.added, record.removed)] += 1
+                self.churn.add_delta(record)
             else:
                 self._add_rejections(record, _PARTICULARS.sub("", record.reason[:500]), 1)
 
@@ -86,16 +95,20 @@ class Tally:
         earlier = [each for place, each in self.first.items() if each is not self.last[place]]
         rejections = [(self.examples[kind], kind, times) for kind, times in self.reasons.items()]
         counts = [*self.first_seqs.items()], [*self.shapes.items()], rejections, self.incidents
-        return bytes(msgpack.packb([[*earlier, *self.last.values()], *counts]))
+        return bytes(
+            msgpack.packb([[*earlier, *self.last.values()], *counts, self.churn.to_wire()])
+        )
 
     def add_bytes(self, data: bytes) -> None:
         """Adds all that another tally has counted."""
-        snapshots, first_seqs, shapes, rejections, incidents = msgpack.unpackb(data, use_list=False)
+        parts = msgpack.unpackb(data, use_list=False)
+        snapshots, first_seqs, shapes, rejections, incidents, churn = parts
         self.add(map(Snapshot._make, snapshots))
         for place, seq in first_seqs:
             self._note_seq(place, seq)
         self.shapes.update(dict(shapes))
         self.incidents.update(incidents)
+        self.churn.add_wire(churn)
         for example, kind, times in rejections:
             self._add_rejections(Rejected._make(example), kind, times)
 
