@@ -36,3 +36,12 @@ def test_a_baseline_follows_its_rule(rule, events, k, max_candidates):
     options = {"algorithm": name, "keep_empty": True, "max_candidates": max_candidates}
     deltas = Selector(k, oracles.Coverage("tags"), **options).add_many(events)
     assert list(solutions(deltas)) == list(rule(events, k))
+
+
+def test_encompassing_set_forgets_accepted_events_that_have_faded():
+    selector = Selector(
+        3, oracles.Score("s"), algorithm="encompassing-set", time="t", half_life=1, max_candidates=8
+    )
+    selector.add_many({"t": t, "s": 1} for t in range(1000))
+    assert len(selector._stream._algorithm.accepted.members) < 50
+    assert selector.snapshot().members == ["998", "999", "1000"]

@@ -5,7 +5,8 @@ import random
 import numpy as np
 import pytest
 
-from beam_csm import Selector, oracles
+from beam_csm import Selector, oracles, select_rows
+from beam_csm.engine import versions
 from beam_csm.engine.eviction.until_expiry import EvictedUntilExpiry
 
 TAGS = oracles.Coverage("tags")
@@ -75,7 +76,7 @@ def test_a_summary_covers_events_that_outlive_their_era():
         ({"pin_when": "site=a"}, "abcd", [3, 6]),
     ],
 )
-def test_a_sidestep_is_taken_where_it_leads_to_a_gain(rules, sites, values):
+def test_a_walk_to_greedy_gains_where_no_single_swap_does(rules, sites, values):
     """Neither of the last two gains by any swap, but together they are better."""
     tags = [[1, 2, 3], [4, 5, 6], [1, 4, 7, 8], [2, 5, 9, 10]]
     events = [{"tags": each, "site": site} for each, site in zip(tags, sites, strict=True)]
@@ -91,7 +92,8 @@ def test_a_sidestep_is_taken_where_it_leads_to_a_gain(rules, sites, values):
     assert again == deltas
 
 
-def test_state_is_flat_under_endless_updates_and_deletes():
+def test_state_is_flat_under_endless_updates_and_deletes(monkeypatch):
+    monkeypatch.setattr(versions, "MOST_IDS", 1000)
     selector, rng, sizes = (
         Selector(3, TAGS, time="t", upsert=True, delete_when="gone", max_candidates=200),
         random.Random(0),
@@ -104,3 +106,19 @@ def test_state_is_flat_under_endless_updates_and_deletes():
         )
         sizes.append(len(selector.to_bytes()))
     assert max(sizes[40:]) < 1.15 * max(sizes[:20])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_two_tight_caps_reach_greedy(seed):
+    draw, k, caps = random.Random(seed), 6, {"a": 1, "b": 1}
+    rows = [{"a": draw.randrange(k), "b": draw.randrange(k), "s": n + 1} for n in range(40 * k)]
+    greedy = []
+    for row in reversed(rows):
+        greedy += [row] * all(row["a"] != other["a"] and row["b"] != other["b"] for other in greedy)
+    best, score = sum(row["s"] for row in greedy), oracles.Score("s")
+    assert select_rows(rows, k, score, caps=caps).gains.sum() >= best
+
+    selector = Selector(k, score, caps=caps, max_changes=1)
+    deltas = selector.add_many(rows + [{"a": 0, "b": 0, "s": 0}] * 5 * k)
+    assert max(len(delta.added) for delta in deltas) == 1
+    assert selector.snapshot().value >= 0.99 * best

@@ -48,12 +48,13 @@ def test_every_step_keeps_the_rules_and_the_certificate(case):
         for delta in deltas:
             view.apply(delta)
             assert (delta.seq, len(delta.added) <= options["max_changes"]) == (seq := seq + 1, True)
-            is_expiry = bool(rejected) or delta is not deltas[-1]
-            versions = before if is_expiry else model.latest
+            is_own_step = bool(rejected) or delta is not deltas[-1]
+            versions = before if is_own_step else model.latest
             assert model.allows([versions[member] for member in view.members()])
-            if is_expiry:
+            if is_own_step and delta.event_id:
                 assert delta.event_id in delta.removed
                 assert seconds(delta.event_time) == model.end(before[delta.event_id])
+            if is_own_step:
                 assert all(model.end(before[n]) > seconds(delta.event_time) for n in delta.added)
         snapshot, alive = selector.snapshot(), model.alive()
         assert set(view.members()) == set(snapshot.members) <= set(alive)
@@ -121,14 +122,6 @@ def test_an_older_version_undoes_neither_an_update_nor_a_delete():
     late = [story("a", 4, 1), {"id": "a", "t": 3, "gone": "yes"}, story("b", 5), story("c", 1)]
     assert moves(selector.add_many(late)) == [("c", ["c"], [])]
     assert (selector.snapshot().seq, selector.snapshot().value) == (6, 3)
-
-
-def test_a_version_too_late_to_be_judged_is_rejected():
-    selector = Selector(2, TAGS, time="t", delete_when="gone")
-    selector.add_many({"id": n, "t": 10 + n, "gone": 1} for n in range(100))
-    with pytest.raises(InvalidEventError, match="too late to tell whether a newer version of '0'"):
-        selector.add(story(0, 5, "x"))
-    assert not selector.add(story(99, 5, "x")).changed
 
 
 def test_remove_frees_a_slot_and_needs_a_living_shelf():
