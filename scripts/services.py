@@ -1,13 +1,14 @@
 #!/usr/bin/env python3
-"""Installs Prism, Flink and Kafka, and runs them on this machine for as long as they are needed.
+"""Installs runners, Kafka and stores, and runs them on this machine for as long as they are needed.
 
     scripts/services.py install               once; needs Go, a JDK (17 or later) and Maven
     scripts/services.py run flink kafka       a shell with their addresses in its environment
     scripts/services.py run prism -- COMMAND  the same for one command
     scripts/services.py run cluster kafka     Flink as in production, in several processes
+    scripts/services.py run postgresql redis  stores; they need Debian's packages
 
 The services stop when the shell or the command ends. Tests and benchmarks import this file and use
-`prism`, `flink`, `cluster`, `expansion` and `kafka` as context managers.
+each service's function as a context manager.
 """
 
 import argparse
@@ -16,6 +17,8 @@ import fcntl
 import hashlib
 import json
 import os
+import re
+import secrets
 import shlex
 import shutil
 import signal
@@ -25,11 +28,13 @@ import sys
 import sysconfig
 import tempfile
 import time
+import urllib.parse
 import venv
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 HERE = Path(__file__).resolve().parent
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "beam-csm" / "services"
@@ -37,8 +42,11 @@ HOST = "127.0.0.1"
 PRISM_MODULE = "github.com/apache/beam/sdks/v2/go/cmd/prism@v2.78.0"
 COPY_JARS = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
 JAVA_TOOLS = ("java", "javac", "mvn")
-TOOLS = {"prism": ("go",), "flink": JAVA_TOOLS, "kafka": JAVA_TOOLS}
-SERVICES = {"prism": "prism", "flink": "flink", "cluster": "flink", "kafka": "kafka"}
+TOOLS = {"prism": ("go",), "flink": JAVA_TOOLS, "kafka": JAVA_TOOLS, "debezium": JAVA_TOOLS}
+"""What this script builds, and with which tools."""
+PACKAGED = {"postgresql": ("postgres", "postgresql"), "redis": ("redis-server", "redis-server")}
+"""What the system must supply: a program, and the Debian package that has it."""
+SERVICES = {name: name for name in (*TOOLS, *PACKAGED)} | {"cluster": "flink"}
 """What each needs to have installed."""
 READERS = ("legacy", "splittable")
 START_SECONDS = 180
@@ -53,10 +61,11 @@ class Service:
     address: str
     process: subprocess.Popen[bytes]
     log: Path
+    crash_signal: int
 
     def kill(self) -> None:
-        """Ends it at once, as a crash would. No service here has anything to save."""
-        self.process.kill()
+        """Ends it at once, as a crash would."""
+        self.process.send_signal(self.crash_signal)
         self.process.wait()
 
 
@@ -70,8 +79,8 @@ class Cluster(Service):
 
 
 @dataclass
-class Broker(Service):
-    """Kafka. After `kill`, `start_again` brings it back with the same address and data."""
+class Restartable(Service):
+    """After `kill`, `start_again` brings it back with the same address and data."""
 
     start: Callable[[], Service]
 
@@ -79,17 +88,30 @@ class Broker(Service):
         self.process = self.start().process
 
 
+def _java_sources(name: str) -> list[Path]:
+    return [HERE / "Launcher.java", *[HERE / "ChangesToKafka.java"] * (name == "debezium")]
+
+
+def _program(name: str) -> str | None:
+    """Debian keeps PostgreSQL's programs off the PATH, in a folder for each version."""
+    versions = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
+    return shutil.which(name, path=os.pathsep.join([os.environ["PATH"], *map(str, versions)]))
+
+
 def home(name: str) -> Path:
     """The folder is named after its recipe, so that a changed recipe is installed afresh."""
     if name == "prism":
         recipe = PRISM_MODULE.encode()
     else:
-        recipe = (HERE / f"maven/{name}.xml").read_bytes() + (HERE / "Launcher.java").read_bytes()
+        recipe = b"".join(map(Path.read_bytes, [HERE / f"maven/{name}.xml", *_java_sources(name)]))
     return CACHE / f"{name}-{hashlib.sha256(recipe).hexdigest()[:12]}"
 
 
 def why_unavailable(name: str) -> str | None:
     """What keeps the service from starting, or None."""
+    if name in PACKAGED:
+        program, package = PACKAGED[name]
+        return None if _program(program) else f"{name} is not installed: apt install {package}"
     if home(name).exists() and (name == "prism" or shutil.which("java")):
         return None
     if missing := [tool for tool in TOOLS[name] if not shutil.which(tool)]:
@@ -103,7 +125,7 @@ def install(name: str) -> None:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if (reason := why_unavailable(name)) is None:
             return
-        if not all(map(shutil.which, TOOLS[name])):
+        if name in PACKAGED or not all(map(shutil.which, TOOLS[name])):
             raise ServiceError(reason)
         print(f"Installing {name} in {home(name)}", file=sys.stderr)
         # Built aside and then renamed, so that an interrupted install never passes for a whole one.
@@ -114,7 +136,7 @@ def install(name: str) -> None:
             else:
                 copy = [COPY_JARS, "-DincludeScope=runtime", f"-DoutputDirectory={folder}"]
                 _check(["mvn", "-B", "-q", "-f", HERE / f"maven/{name}.xml", *copy])
-                _check(["javac", "-d", folder, HERE / "Launcher.java"])
+                _check(["javac", "-cp", folder / "*", "-d", folder, *_java_sources(name)])
             folder.rename(home(name))
 
 
@@ -163,8 +185,12 @@ def _listens(port: int) -> bool:
 
 
 @contextlib.contextmanager
-def _serve(command: Sequence[object], port: int, log: Path) -> Iterator[Service]:
+def _serve(
+    command: Sequence[object], ready: int | str, log: Path, crash_signal: int = signal.SIGKILL
+) -> Iterator[Service]:
+    """`ready` is the port that it will listen on, or else what it will say in its log."""
     with log.open("ab") as output:
+        earlier = output.tell()
         # A session of its own keeps Ctrl-C in the user's shell from reaching it.
         process = subprocess.Popen(
             list(map(str, command)),
@@ -175,11 +201,17 @@ def _serve(command: Sequence[object], port: int, log: Path) -> Iterator[Service]
             stderr=output,
             start_new_session=True,
         )
-    service = Service(f"{HOST}:{port}", process, log)
+
+    def is_ready() -> bool:
+        if isinstance(ready, int):
+            return _listens(ready)
+        return ready.encode() in log.read_bytes()[earlier:]
+
+    service = Service(f"{HOST}:{ready}", process, log, crash_signal)
     with process:
         try:
             deadline = time.monotonic() + START_SECONDS
-            while not _listens(port):
+            while not is_ready():
                 if process.poll() is not None or time.monotonic() > deadline:
                     said = log.read_text(errors="replace")[-4000:]
                     raise ServiceError(f"{log.stem} did not start:\n{said}")
@@ -189,13 +221,25 @@ def _serve(command: Sequence[object], port: int, log: Path) -> Iterator[Service]
             service.kill()
 
 
+@contextlib.contextmanager
+def _restartable(address: str, *how: Any) -> Iterator[Restartable]:
+    """Takes the arguments of `_serve`."""
+    with contextlib.ExitStack() as stack:
+
+        def start() -> Service:
+            return stack.enter_context(_serve(*how))
+
+        yield Restartable(**vars(start()) | {"address": address}, start=start)
+
+
 def _java(name: str, folder: Path, *options: str) -> list[object]:
     """The start of a command, up to the main class. Temporary files go inside `folder`."""
     (folder / "tmp").mkdir(parents=True, exist_ok=True)
     # A job server sends its class path to the cluster, and only jars can be sent.
     if not (launcher := folder / f"{name}-launcher.jar").exists():
         with zipfile.ZipFile(launcher, "w") as jar:
-            jar.write(home(name) / "Launcher.class", "Launcher.class")
+            for compiled in home(name).glob("*.class"):
+                jar.write(compiled, compiled.name)
     opened = ["java.lang", "java.net", "java.nio", "java.util"]
     opened += ["java.util.concurrent.atomic", "sun.nio.ch"]
     return [
@@ -339,8 +383,12 @@ def expansion(folder: Path, reader: str = "legacy") -> contextlib.AbstractContex
     return _serve(command, port, folder / "expansion.log")
 
 
-@contextlib.contextmanager
-def kafka(folder: Path) -> Iterator[Broker]:
+def _properties(path: Path, settings: Mapping[str, object]) -> Path:
+    path.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+    return path
+
+
+def kafka(folder: Path) -> contextlib.AbstractContextManager[Restartable]:
     """A cluster of one node, with its data in `folder/kafka`. Topics appear on first use."""
     port, controller_port = _free_ports(2)
     settings = {
@@ -360,17 +408,83 @@ def kafka(folder: Path) -> Iterator[Broker]:
         "group.initial.rebalance.delay.ms": 0,
     }
     java = _java("kafka", folder, *_LIGHT)
-    config = folder / "kafka.properties"
-    config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+    config = _properties(folder / "kafka.properties", settings)
     storage = ["format", "--ignore-formatted", "--cluster-id", "beam-csm", "--config", config]
     _check([*java, "kafka.tools.StorageTool", *storage])
-    with contextlib.ExitStack() as stack:
+    command = [*java, "Launcher", "kafka.Kafka", config]
+    return _restartable(f"{HOST}:{port}", command, port, folder / "kafka.log")
 
-        def start() -> Service:
-            command = [*java, "Launcher", "kafka.Kafka", config]
-            return stack.enter_context(_serve(command, port, folder / "kafka.log"))
 
-        yield Broker(**vars(start()), start=start)
+def _ending_with_us(signal_name: str, *options: str) -> list[str]:
+    """On Linux, the start of a command that gets this signal however this process ends."""
+    return ["setpriv", *options, f"--pdeathsig={signal_name}"] if shutil.which("setpriv") else []
+
+
+@contextlib.contextmanager
+def postgresql(folder: Path) -> Iterator[Restartable]:
+    """A new database that Debezium can follow. Its address is a URL, with a password.
+
+    PostgreSQL refuses to run as root, and another user may not reach `folder`. So the data are in a
+    temporary folder of their own.
+    """
+    [port], password, is_root = _free_ports(1), secrets.token_hex(8), os.geteuid() == 0
+    other_user = ["--reuid=nobody", "--regid=nogroup", "--clear-groups"] * is_root
+    prefix = _ending_with_us("QUIT", *other_user)
+    with tempfile.TemporaryDirectory() as own:
+        Path(own, "password").write_text(password)
+        if is_root:
+            shutil.chown(own, "nobody")
+        setup = ["--username=postgres", "--auth=scram-sha-256", f"--pwfile={own}/password"]
+        setup += ["--encoding=UTF8", "--no-locale", "--no-sync"]
+        _check([*prefix, _program("initdb"), *setup, f"{own}/data"])
+        command = [*prefix, _program("postgres"), "-D", f"{own}/data", "-h", HOST, "-p", port]
+        command += ["--unix_socket_directories=", "--wal_level=logical"]
+        url = f"postgresql://postgres:{password}@{HOST}:{port}/postgres"
+        # SIGQUIT saves nothing either, and unlike SIGKILL it also ends the server's children.
+        how = command, "ready to accept connections", folder / "postgresql.log", signal.SIGQUIT
+        with _restartable(url, *how) as service:
+            yield service
+
+
+def redis(folder: Path) -> contextlib.AbstractContextManager[Restartable]:
+    """A server that loses nothing in a crash. Its address is a URL, with a password."""
+    [port], password = _free_ports(1), secrets.token_hex(8)
+    command = [*_ending_with_us("KILL"), _program("redis-server"), "--bind", HOST, "--port", port]
+    command += ["--requirepass", password, "--dir", folder, "--save", ""]
+    command += ["--appendonly", "yes", "--appendfsync", "always"]
+    url = f"redis://:{password}@{HOST}:{port}/0"
+    return _restartable(url, command, "Ready to accept connections", folder / "redis.log")
+
+
+def debezium(
+    folder: Path, database: str, servers: str, tables: str = ".*"
+) -> contextlib.AbstractContextManager[Service]:
+    """Sends the changes of each table to the topic `db.SCHEMA.TABLE`, in JSON with its schema.
+
+    Args:
+        database, servers: the addresses of `postgresql` and `kafka`.
+        tables: a regular expression for SCHEMA.TABLE.
+    """
+    url = urllib.parse.urlsplit(database)
+    settings = {
+        "name": "db",
+        "topic.prefix": "db",
+        "connector.class": "io.debezium.connector.postgresql.PostgresConnector",
+        "plugin.name": "pgoutput",
+        "database.hostname": url.hostname,
+        "database.port": url.port,
+        "database.user": url.username,
+        "database.password": url.password,
+        "database.dbname": url.path[1:],
+        "table.include.list": tables,
+        "skipped.operations": "none",  # By default it skips truncates.
+        "offset.storage.file.filename": folder / "debezium.offsets",
+        "errors.max.retries": -1,
+        "retriable.restart.connector.wait.ms": 1000,
+    }
+    command = [*_java("debezium", folder, *_LIGHT), "Launcher", "ChangesToKafka"]
+    command += [_properties(folder / "debezium.properties", settings), servers]
+    return _serve(command, "Processing messages", folder / "debezium.log")
 
 
 def run(names: Sequence[str], command: Sequence[str], args: argparse.Namespace) -> int:
@@ -388,10 +502,16 @@ def run(names: Sequence[str], command: Sequence[str], args: argparse.Namespace) 
             found |= {"FLINK_ENDPOINT": started.address, "FLINK_REST": started.rest}
         if "kafka" in names:
             found["KAFKA_SERVERS"] = stack.enter_context(kafka(folder)).address
+        if "postgresql" in names:
+            found["POSTGRESQL_URL"] = stack.enter_context(postgresql(folder)).address
+        if "redis" in names:
+            found["REDIS_URL"] = stack.enter_context(redis(folder)).address
+        if "debezium" in names:
+            stack.enter_context(debezium(folder, found["POSTGRESQL_URL"], found["KAFKA_SERVERS"]))
         if "FLINK_ENDPOINT" in found and "kafka" in names:
             found["EXPANSION_SERVICE"] = stack.enter_context(expansion(folder, args.reader)).address
         for name, address in found.items():
-            print(f"{name}={address}", file=sys.stderr)
+            print(f"{name}={re.sub('//.*@', '//***@', address)}", file=sys.stderr)
         print(f"Logs and data are in {folder}. Leaving stops the services.", file=sys.stderr)
         child = stack.enter_context(subprocess.Popen(command, env=os.environ | found))
         stack.callback(child.send_signal, signal.SIGHUP)  # A shell ignores SIGTERM.
@@ -409,17 +529,19 @@ def main(arguments: list[str]) -> int:
         "names",
         nargs="*",
         metavar="SERVICE",
-        help="prism, flink, kafka (by default these three), cluster",
+        help="prism, flink, kafka (by default these three), cluster, postgresql, redis, debezium",
     )
     parser.add_argument("--dir", type=Path, help="keep logs, topics and checkpoints here")
     parser.add_argument("--restore", type=Path, help="a chk-N folder for Flink's jobs to resume")
     parser.add_argument("--reader", choices=READERS, default=READERS[0], help="of Kafka topics")
     args = parser.parse_intermixed_args(arguments[:cut])
-    names = args.names or list(TOOLS)
+    names = args.names or ["prism", "flink", "kafka", *["debezium"] * (args.action == "install")]
     if unknown := sorted(set(names) - set(SERVICES)):
         parser.error(f"no service is called {unknown[0]!r}; there are {', '.join(SERVICES)}")
     if "cluster" in names and "flink" in names:
         parser.error("cluster is Flink too: name one or the other")
+    if args.action == "run" and "debezium" in names and not {"postgresql", "kafka"} <= set(names):
+        parser.error("debezium reads from postgresql and writes to kafka: name them too")
     if "cluster" in names and args.restore:
         parser.error("on a cluster, each job takes its own checkpoint with --savepoint_path")
     if args.restore and not (args.restore / "_metadata").is_file():
