@@ -1,17 +1,19 @@
-"""Read events from files or Kafka, write a selection to a folder, and read that folder back."""
+"""Read events from files or Kafka, write a selection to a folder or a store, and read it back."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from beam_csm.io.encoding import avro_schema, decode_delta
-    from beam_csm.io.errors import ReadError
+    from beam_csm.io.errors import ReadError, ServerError
     from beam_csm.io.inputs import read_events
     from beam_csm.io.kafka import ReadKafkaEvents, WriteKafkaDeltas
     from beam_csm.io.messages import ParseMessages
     from beam_csm.io.outputs import read_deltas, read_members, read_rejected, read_snapshots
     from beam_csm.io.read import MapEvents, ReadEvents
     from beam_csm.io.state import ReadState, WriteState
+    from beam_csm.io.stores.store import read_shelf
+    from beam_csm.io.stores.write import WriteShelves
     from beam_csm.io.write import WriteSelection
 
 __all__ = [
@@ -21,8 +23,10 @@ __all__ = [
     "ReadEvents",
     "ReadKafkaEvents",
     "ReadState",
+    "ServerError",
     "WriteKafkaDeltas",
     "WriteSelection",
+    "WriteShelves",
     "WriteState",
     "avro_schema",
     "decode_delta",
@@ -30,6 +34,7 @@ __all__ = [
     "read_events",
     "read_members",
     "read_rejected",
+    "read_shelf",
     "read_snapshots",
 ]
 
@@ -41,8 +46,10 @@ _MODULES = {
     "ReadEvents": "read",
     "ReadKafkaEvents": "kafka",
     "ReadState": "state",
+    "ServerError": "errors",
     "WriteKafkaDeltas": "kafka",
     "WriteSelection": "write",
+    "WriteShelves": "stores.write",
     "WriteState": "state",
     "avro_schema": "encoding",
     "decode_delta": "encoding",
@@ -50,6 +57,7 @@ _MODULES = {
     "read_events": "inputs",
     "read_members": "outputs",
     "read_rejected": "outputs",
+    "read_shelf": "stores.store",
     "read_snapshots": "outputs",
 }
 
