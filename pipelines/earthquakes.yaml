@@ -37,3 +37,4 @@ providers:
       ReadEvents: beam_csm.yaml.ReadEvents
       SelectConsistently: beam_csm.yaml.SelectConsistently
       WriteSelection: beam_csm.yaml.WriteSelection
+      WriteShelves: beam_csm.yaml.WriteShelves

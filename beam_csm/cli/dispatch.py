@@ -8,14 +8,14 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from beam_csm.cli import plan, replay, report, running, terminal
+from beam_csm.cli import plan, replay, report, running, show, terminal
 from beam_csm.cli.flags import beam_flags, repeats
 from beam_csm.cli.select import command
 from beam_csm.errors import OptionError, StateError
 from beam_csm.io import files
 from beam_csm.io.errors import ReadError
 
-_COMMANDS = {"select": command, "plan": plan, "replay": replay, "report": report}
+_COMMANDS = {"select": command, "plan": plan, "replay": replay, "report": report, "show": show}
 _FAILED, _BAD_USAGE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
 
@@ -69,7 +69,9 @@ def _run(argv: list[str], owns_process: bool) -> int:
     name, *rest = argv
     # Telling Beam's flags from ours may import Beam, which logs warnings as it is imported.
     with running.logs(verbose="--verbose" in rest):
-        own, for_beam = beam_flags.separate(rest, commands[name], beam_allowed=name != "plan")
+        own, for_beam = beam_flags.separate(
+            rest, commands[name], beam_allowed=name not in ("plan", "show")
+        )
         args = argparse.Namespace(beam_flags=for_beam, owns_process=owns_process)
         commands[name].parse_intermixed_args(own, args)
         if for_beam and name != "select":

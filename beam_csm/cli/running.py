@@ -11,9 +11,9 @@ from typing import Any, TextIO, cast
 
 from beam_csm.cli import terminal
 from beam_csm.errors import OptionError, StateError, describe
-from beam_csm.io.errors import ReadError
+from beam_csm.io.errors import ReadError, ServerError
 
-_OWN_ERRORS = {kind.__name__: kind for kind in (OptionError, StateError, ReadError)}
+_OWN_ERRORS = {kind.__name__: kind for kind in (OptionError, StateError, ReadError, ServerError)}
 # From another process, an error arrives as the text of its traceback.
 _OWN_ERROR_TEXT = re.compile(rf"\bbeam_csm\.[\w.]+\.({'|'.join(_OWN_ERRORS)}): (.*)")
 _LAST_ERROR_TEXT = re.compile(r"^[\w.]+(?:Error|Exception)\b.*", re.MULTILINE)

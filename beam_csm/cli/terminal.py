@@ -12,6 +12,9 @@ CLEAR_LINE = "\r\x1b[K"
 # Control characters, line separators, the marks that reorder text, and lone surrogates.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
+# A message may quote any argument, such as a store's URL that was given to the wrong flag.
+_PASSWORD = re.compile(r"(://[^\s:/]*:)\S+(?=@)|(\bpassword=)[^\s&'\"]+")
+
 
 class RunError(Exception):
     """A command started and did not succeed. The message says why."""
@@ -23,12 +26,17 @@ def safe(text: str, most: int | None = None) -> str:
     return text if most is None or len(text) <= most else text[: most - 3] + "..."
 
 
+def _report(kind: str, message: str) -> None:
+    message = _PASSWORD.sub(r"\1\2***", safe(message, 8000))
+    print(f"beam-csm: {kind}: {safe(message, 4000)}", file=sys.stderr)
+
+
 def error(message: str) -> None:
-    print(f"beam-csm: error: {safe(message, 4000)}", file=sys.stderr)
+    _report("error", message)
 
 
 def warn(message: str) -> None:
-    print(f"beam-csm: warning: {safe(message, 4000)}", file=sys.stderr)
+    _report("warning", message)
 
 
 def note(message: str) -> None:

@@ -7,9 +7,10 @@ providers:
       ReadEvents: beam_csm.yaml.ReadEvents
       SelectConsistently: beam_csm.yaml.SelectConsistently
       WriteSelection: beam_csm.yaml.WriteSelection
+      WriteShelves: beam_csm.yaml.WriteShelves
 """
 
-from beam_csm.io import WriteSelection
+from beam_csm.io import WriteSelection, WriteShelves
 from beam_csm.yaml.transforms import ReadEvents, SelectConsistently
 
-__all__ = ["ReadEvents", "SelectConsistently", "WriteSelection"]
+__all__ = ["ReadEvents", "SelectConsistently", "WriteSelection", "WriteShelves"]

@@ -12,7 +12,7 @@ from beam_csm.options import OPTIONS
 from beam_csm.records import Rejected
 from beam_csm.yaml import specs
 
-_OUTPUTS = ("deltas", "snapshots", "members", "rejected")
+_OUTPUTS = ("deltas", "snapshots", "members", "shelves", "rejected")
 _SETTINGS = [
     *("k", "oracle", "emit", "error_handling"),
     *specs.keyword_names(transforms.SelectConsistently.__init__),
@@ -75,7 +75,8 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
     Args:
         k: the most members that a solution has.
         oracle: what a set of rows is worth, such as {type: coverage, fields: [tags]}.
-        emit: "deltas", "snapshots", "members" or "rejected"; or a list, for several named outputs.
+        emit: "deltas", "snapshots", "members", "shelves" or "rejected"; or a list, for several
+            named outputs.
         window: windows to assign from each row's time, such as {type: fixed, size: 1h}.
         error_handling: {output: NAME}, for rows with `element`, `msg` and `stack`.
         save_state: a folder in which to save the state at the end of a bounded input.

@@ -118,7 +118,7 @@ def test_durations(text, seconds):
     assert duration(text) == seconds
 
 
-@pytest.mark.parametrize("command", ["select", "plan", "replay", "report"])
+@pytest.mark.parametrize("command", ["select", "plan", "replay", "report", "show"])
 def test_the_manual_has_every_flag(cli, command):
     manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text()
     flags = set(re.findall(r"^  (--[a-z-]+)", cli(f"{command} --help").out, re.MULTILINE))

@@ -207,3 +207,10 @@ def test_a_bad_option_is_reported_with_its_line():
 def test_bad_options_name_their_cause(config, message):
     with pytest.raises(OptionError, match=message):
         SelectConsistently(**{"k": 2, "oracle": TAGS, **config})
+
+
+def test_shelves_go_to_a_store():
+    url = "sqlite:///shelves.db"
+    store = {"type": "WriteShelves", "config": {"url": url}}
+    run(create(ROWS), select(emit="shelves"), store, type="chain")
+    assert [member.id for member in io.read_shelf(url).members] == ["d", "b"]

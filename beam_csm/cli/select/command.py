@@ -8,6 +8,7 @@ from beam_csm.cli.flags.option_flags import duration
 from beam_csm.cli.select import kafka
 from beam_csm.errors import OptionError
 from beam_csm.io import files
+from beam_csm.io.stores.store import URL_FORMS
 from beam_csm.options import TIMED_OPTIONS
 
 _MOST_WINDOWS_OF_AN_EVENT = 10_000
@@ -86,7 +87,8 @@ def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the file of ranked members (default: jsonl)",
     )
     add("--output-shards", type=int, default=1, metavar="N", help="files of each kind (default: 1)")
-    add("--overwrite", action="store_true", help="replace an earlier run's output in the folder")
+    add("--store", metavar="URL", help=f"keep each ranked shelf in {URL_FORMS}")
+    add("--overwrite", action="store_true", help="replace an earlier run's output and shelves")
     add("--append", action="store_true", help="add to it, for a streaming job that resumes")
     add(
         "--keep",

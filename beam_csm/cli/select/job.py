@@ -18,6 +18,7 @@ from beam_csm.errors import OptionError
 from beam_csm.io import files, outputs
 from beam_csm.io.errors import ReadError
 from beam_csm.io.read import ReadEvents
+from beam_csm.io.stores.write import WriteShelves
 from beam_csm.io.write import WriteSelection, is_streaming
 from beam_csm.options import RuleOptions, declared
 from beam_csm.transforms import SelectConsistently
@@ -42,6 +43,9 @@ class Job:
         Options(args.k, **option_flags.options(args))  # This checks them before a file opens.
         self._tally_file: TallyFile | None = None
         self._sink = kafka.sink(args)
+        self._store = None
+        if args.store is not None:
+            self._store = WriteShelves(args.store, overwrite=args.overwrite, append=args.append)
         self._beam_options = beam_flags.pipeline_options(args.beam_flags, streaming=from_topic)
         files.use_options(self._beam_options)
         self._shows_progress = terminal.can_redraw() and not args.verbose
@@ -89,6 +93,8 @@ class Job:
         }
         if rules := {name: v for name, v in self._options.items() if name in declared(RuleOptions)}:
             settings["rules"] = rules
+        if self._store is not None:
+            settings["store"] = self._store.name
         if args.resume is not None:
             settings["resumed"] = args.resume
         if not self._oracle.needs_sample:
@@ -114,7 +120,8 @@ class Job:
             **self._options,
         )
 
-    def _pipeline(self) -> Any:
+    def _pipeline(self) -> tuple[Any, Any]:
+        """Returns the pipeline, which does not yet write to the store, and its selection."""
         args = self._args
         try:
             pipeline = beam.Pipeline(options=self._beam_options)
@@ -142,7 +149,7 @@ class Job:
         if self._oracle.needs_sample:
             directory = files.absolute(args.output)
             result.derived | beam.Map(_record_derived, directory, self._settings())
-        return pipeline
+        return pipeline, result
 
     def _files_to_replace(self) -> list[str]:
         """Checks the output folder, and returns the files that `--overwrite` is to delete."""
@@ -160,12 +167,16 @@ class Job:
         self._handover.check_output(self._from_topic)
         return earlier if args.overwrite else []
 
-    def _prepare_output(self) -> None:
+    def _prepare_output(self, result: Any) -> None:
+        replaces = bool(self._store and self._store.check(result.shelves)) or bool(self._replaced)
         # A resumed run may have an empty input, since time passes on a day without events too.
         if self._sources and not (self._handover.resumes and peek.is_empty(self._sources)):
-            self._check_usable(replaces=bool(self._replaced))
-        if self._replaced:
+            self._check_usable(replaces)
+        if replaces:
             peek.open_the_rest(self._sources)
+        if self._store is not None:
+            result.shelves | "Store" >> self._store  # This may clear it, so it follows all checks.
+        if self._replaced:
             files.delete([p for p in self._replaced if files.name_of(p) != outputs.STATE_FILE])
         outputs.write_run(self._args.output, self._settings())
 
@@ -200,8 +211,8 @@ class Job:
                     tally_file.delete()
 
     def run(self) -> int:
-        args, pipeline = self._args, self._pipeline()
-        self._prepare_output()
+        args, (pipeline, result) = self._args, self._pipeline()
+        self._prepare_output(result)
         summary = self._run_and_summarize(pipeline)
         took_none = not summary.last or (self._handover.resumes and not summary.events)
         if summary.reasons and took_none:
