@@ -27,7 +27,7 @@ def leap(event_id: str, start: int, end: int) -> str:
 
 
 def unknown_delete(event_id: str, time: int, has_key: bool, expires: bool) -> str:
-    causes = ["its row has another key, or the delete lacks the key's field"] * has_key
+    causes = ["its row has another key"] * has_key
     if time == NO_TIME:
         causes.append(
             "it comes before its row in the order of the input, which time (--time) mends"

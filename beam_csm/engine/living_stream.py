@@ -162,6 +162,18 @@ class LivingStream(Stream):
             self._check_successors()
         self._clock = max(self._clock, now)
 
+    def holds(self, event_id: str, now: int) -> bool:
+        row = self._row_of.get(event_id)
+        return row is not None and self._pool.rule_columns.item(row, END) > max(self._clock, now)
+
+    def truncate(self, now: int) -> list[str]:
+        rows = self._algorithm.living(max(self._clock, now))
+        if len(rows):
+            self._evicted_living, self._saved_rows = EvictedUntilExpiry(self._rules.max_age), None
+        # The members go last, so that nothing is left to take their places.
+        order = self._algorithm.solution.is_member(rows).argsort(kind="stable")
+        return self._pool.ids_of(rows[order].tolist())
+
     def remove(self, event_id: str) -> Delta:
         deltas, time = self._no_deltas(), self._clock if self._clock > -FOREVER else NO_TIME
         with self._whole_or_nothing(deltas):

@@ -119,6 +119,19 @@ class Stream:
         """Lets time pass, and returns the deltas of the expiries and refills that fall due."""
         return self._no_deltas()
 
+    @property
+    def retained_ids(self) -> list[str]:
+        """They include every id that it `holds`."""
+        return self._pool.ids
+
+    def holds(self, event_id: str, now: int) -> bool:
+        """Whether a delete of this id at this time would remove a retained event."""
+        return False
+
+    def truncate(self, now: int) -> list[str]:
+        """Forgets all evicted events, and returns the ids to delete so that none is left."""
+        return []
+
     def remove(self, event_id: str) -> Delta:
         """Deletes an id as of the stream's clock."""
         raise OptionError("events can be removed only with upsert=True or delete_when")

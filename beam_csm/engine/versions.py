@@ -75,15 +75,16 @@ class Versions:
         if self._unsaved is not None:
             self._unsaved |= times
 
-    def tidy(self, expired_by: int, retained: Iterable[str]) -> Integers:
+    def tidy(self, expired_by: int, retained: Iterable[str], most: int | None = None) -> Integers:
         """Keeps memory bounded, and returns the versions that it forgot. It keeps retained ids."""
+        most = most or MOST_IDS
         is_due = len(self._recent) > max(_FEWEST_TO_MERGE, len(self._hashes) // _TABLE_PER_RECENT)
-        if is_due or len(self) > MOST_IDS:
+        if is_due or len(self) > most:
             self.merge(expired_by)
-        if len(self) <= MOST_IDS:
+        if len(self) <= most:
             return self._times[:0]
         others = np.flatnonzero(~np.isin(self._hashes, hashes_of(retained)))
-        oldest = others[self._times[others].argsort(kind="stable")[: MOST_IDS // 4]]
+        oldest = others[self._times[others].argsort(kind="stable")[: most // 4]]
         forgotten = self._times[oldest]
         self.horizon = int(forgotten.max(initial=self.horizon, where=forgotten < BANNED))
         self._hashes, self._times = np.delete(self._hashes, oldest), np.delete(self._times, oldest)

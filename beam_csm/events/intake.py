@@ -16,10 +16,11 @@ from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals, Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.columns import Features, Integers
-from beam_csm.events.extraction import fields, identifiers
+from beam_csm.events.extraction import fields, identifiers, items
 from beam_csm.events.extraction.fields import Field, Problems
+from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.input_warnings import InputWarnings
-from beam_csm.events.rules import DELETE, KIND, Rules
+from beam_csm.events.rules import DELETE, END, KIND, MOVE, TRUNCATE, Rules
 from beam_csm.events.tables.base import Table
 from beam_csm.events.values.placeholders import PLACEHOLDER, is_placeholder
 
@@ -30,6 +31,9 @@ ClockFn: TypeAlias = Callable[[Integers, Problems], Integers]
 It may correct the events' own times in place, and may note problems.
 """
 
+REMOVES, ELSEWHERE, EVERYTHING = "__removes", "elsewhere", "everything"
+"""A field with which a change log makes a delete into a `MOVE` or a `TRUNCATE`, and its values."""
+
 
 class Admitted(NamedTuple):
     """The events of a batch that passed every check, and why the others did not.
@@ -37,14 +41,15 @@ class Admitted(NamedTuple):
     Attributes:
         arrivals: the events that passed, in their order.
         indexes: where each of them is in the batch.
-        keys: the key of each, or None if the selection has no key field.
+        keys: the key of each, or None if the selection has no key field. A delete or ban that
+            is meant for every key has None as its key.
         effective_micros: when each takes effect.
         problems: the reason for each rejected event, by its index in the batch.
     """
 
     arrivals: Arrivals
     indexes: Integers
-    keys: list[str] | None
+    keys: list[str | None] | None
     effective_micros: Integers
     problems: Problems
 
@@ -58,7 +63,10 @@ class Intake:
         rules: Rules,
         key: Field | None = None,
         oracle_fields: Sequence[Field] = (),
+        why_not_keyless: str | None = "only a pipeline can apply it to every key",
     ) -> None:
+        """`why_not_keyless` is None if a delete or ban may lack its key, and so mean every key."""
+        self._why_not_keyless = why_not_keyless
         self.labels, self.rules, self.key = labels, rules, key
         self.warnings = InputWarnings(labels, rules, key, oracle_fields)
         content = [*oracle_fields, *labels.keep, *(field for field, _ in rules.caps)]
@@ -89,14 +97,20 @@ class Intake:
         """
         events, key, problems = batch.events, self.key, Problems()
         arrivals = self.labels.attach(batch, features, problems)
-        keys = None if key is None else identifiers.read_keys(events, key, problems)
+        keys = None if key is None else self._keys(events, key, problems)
+        wide_deletes = self._wide_deletes(events, arrivals, problems) if self.rules.removes else {}
         now = arrivals.times if clock is None else clock(arrivals.times, problems)
         if self.rules.revises:
             oracle_problems = oracle_problems | self._placeholders(events)
         arrivals = self.rules.attach(events, arrivals, now, problems, oracle_problems)
         deletes = None
         if self.rules.removes:
-            deletes = self.rules.rule_columns(arrivals.features)[:, KIND] >= DELETE
+            table = self.rules.rule_columns(arrivals.features)
+            for index, kind in wide_deletes.items():
+                table[index, [KIND, END]] = kind, key_hash(keys[index] if keys else None)
+                if keys:
+                    keys[index] = None
+            deletes = table[:, KIND] >= DELETE
             self.warnings.about_deletes(batch, deletes, arrivals.times, problems)
         self.warnings.see(batch, deletes)
         indexes = np.arange(len(events))
@@ -105,6 +119,46 @@ class Intake:
             arrivals, now = arrivals.take(indexes), now[indexes]
             keys = None if keys is None else [keys[index] for index in indexes.tolist()]
         return Admitted(arrivals, indexes, keys, now, problems)
+
+    def _keys(self, events: Sequence[Any], key: Field, problems: Problems) -> list[str | None]:
+        """A key is lacking if all its fields are absent or null, and no function of it raised."""
+        faults = Problems()
+        keys: list[str | None] = [*identifiers.read_keys(events, key, faults)]
+        if faults and self.rules.removes:
+            raised, deletes = Problems(), self.rules.deletes(events, {})
+            parts = [
+                fields.read(events, p, raised, required=False) for p in identifiers.parts_of(key)
+            ]
+            for index in [index for index in faults if deletes[index] and index not in raised]:
+                if any(part[index] is not None for part in parts):
+                    continue
+                if self._why_not_keyless is None:
+                    keys[index] = None
+                    del faults[index]
+                else:
+                    faults[index] += f"; it removes an id, and {self._why_not_keyless}"
+        for index, reason in faults.items():
+            problems.setdefault(index, reason)
+        return keys
+
+    def _wide_deletes(
+        self, events: Sequence[Any], arrivals: Arrivals, problems: Problems
+    ) -> dict[int, int]:
+        """Returns the kind of each move and truncate. A truncate is excused its id and key."""
+        kinds: dict[int, int] = {}
+        values = fields.read(events, REMOVES, {}, required=False)
+        if not (marked := [index for index, value in enumerate(values) if isinstance(value, str)]):
+            return kinds
+        deletes = self.rules.deletes(events, {})
+        for index in (n for n in marked if deletes[n] and values[n] in (ELSEWHERE, EVERYTHING)):
+            kinds[index] = MOVE if values[index] == ELSEWHERE else TRUNCATE
+            is_dated = self.labels.time is None or arrivals.times[index] != NO_TIME
+            if kinds[index] == TRUNCATE and is_dated:
+                problems.pop(index, None)
+                arrivals.ids[index], arrivals.unnamed_mask[index] = "*", False
+            if self._why_not_keyless:
+                problems.setdefault(index, f"it concerns other keys, and {self._why_not_keyless}")
+        return kinds
 
     def _placeholders(self, events: Sequence[Any]) -> Problems:
         """Finds the updates in which a change log left out a column that the selection uses."""
@@ -119,6 +173,11 @@ class Intake:
                         "set the table's REPLICA IDENTITY to FULL"
                     )
         return problems
+
+
+def key_hash(key: str | None) -> int:
+    """Names the key that a move spares. It is part of the state format."""
+    return int(items.hash_texts([key or ""], 0).view(np.int64)[0])
 
 
 def extract(features_fn: FeaturesFn, events: Sequence[Any]) -> tuple[Features, Problems]:

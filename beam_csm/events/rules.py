@@ -32,8 +32,12 @@ KIND, NOW, END, GROUPS = range(4)
 `NOW` is when the event takes effect, which moves the stream's clock, and `END` is when it expires.
 Both are in microseconds.
 """
-PLAIN, PIN, DELETE, BAN = range(4)
-"""The values of `KIND`. A ban is a delete too, so those from `DELETE` on remove their id."""
+PLAIN, PIN, DELETE, BAN, MOVE, TRUNCATE = range(6)
+"""The values of `KIND`. Those from `DELETE` on remove events.
+
+A move deletes its id from every key but one, whose hash it has as its `END`. A truncate deletes
+every id from every key. A pipeline turns both into plain deletes before they reach a stream.
+"""
 FOREVER = 2**62
 """The `END` of an event that never expires."""
 

@@ -7,6 +7,7 @@ Beam's cost is per element, so events travel in batches all the way. They take t
 3. `bounded/` gathers each address's parcels with a `GroupByKey`. For an unbounded input,
    `streaming/` instead buffers them in a stateful DoFn until the watermark has passed them.
 4. `keys/` splits the ordered events by key, and feeds each key's to its `engine.stream.Stream`.
+   It also takes a delete or ban with no key to the keys that hold its id.
 5. `outputs.py` gathers the resulting records, and gives them their windows and timestamps.
 
 `state/` has what a key keeps from one call of a DoFn to the next, and from one job to the next.

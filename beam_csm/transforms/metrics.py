@@ -12,6 +12,7 @@ NAMESPACE = "beam_csm"
 EVENTS = Metrics.counter(NAMESPACE, "events")
 REJECTED = Metrics.counter(NAMESPACE, "rejected")
 LATE = Metrics.counter(NAMESPACE, "late")
+BANNED = Metrics.counter(NAMESPACE, "banned")
 SKEWED = Metrics.counter(NAMESPACE, "skewed")
 INCIDENTS = {kind: Metrics.counter(NAMESPACE, kind) for kind in incidents.KINDS}
 LEAPS = INCIDENTS[incidents.LEAPS]

@@ -43,7 +43,8 @@ class Collector:
         events: the number of events that selections have taken in that time.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, owner: bytes, bounded: bool) -> None:
+        self._owner, self._bounded = owner, bounded
         self._outputs: list[KeyOutput] = []
         self._additions: list[int] = []
         self.size = self.events = 0
@@ -54,6 +55,12 @@ class Collector:
         if isinstance(records, DeltaColumns):
             changes = zip(records.added, records.removed, strict=True)
             self._additions += [len(added) for added, removed in changes if added or removed]
+
+    def incident(self, kind: str, times: int, warning: str) -> None:
+        metrics.INCIDENTS[kind].inc(times)
+        metrics.warn((self._owner, kind), warning)
+        if self._bounded:
+            self.add(INCIDENTS, [(kind, times)])
 
     def take(self) -> list[KeyOutput]:
         """Returns what was gathered, reports it to the metrics, and starts afresh."""

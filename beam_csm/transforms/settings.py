@@ -50,6 +50,17 @@ class Settings:
         """`window` if it depends on an event's time, and None for the global window."""
         return None if isinstance(self.window, GlobalWindows) else self.window
 
+    @property
+    def why_not_keyless(self) -> str | None:
+        """Why a delete or ban cannot reach every key, or None if it can."""
+        if self.groups or self.key is None:
+            return None
+        return "a stream can reach every key only with key_groups"
+
+    @property
+    def every_group(self) -> list[str]:
+        return list(map(str, range(self.groups or 0)))
+
     def group_of(self, key: str) -> str:
         """Returns what stands for the key in its address. This is part of the state format."""
         return key if self.groups is None else str(zlib.crc32(key.encode()) % self.groups)

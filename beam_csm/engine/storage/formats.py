@@ -13,6 +13,7 @@ import numpy as np
 from beam_csm.algorithms.base import Rows
 from beam_csm.engine.eviction.evicted import EVICTED
 from beam_csm.engine.pool import Pool
+from beam_csm.engine.storage.generations import GENERATION
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.wire import Format
 
@@ -92,6 +93,19 @@ def write_retained(pool: Pool, first_row: int) -> list[bytes]:
 def _split(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
     edges = (start + (stop - start) * part // parts for part in range(parts + 1))
     return [(first, end) for first, end in pairwise(edges) if first < end]
+
+
+def retained_ids(chunks: Iterable[bytes]) -> list[str]:
+    """The ids in a history, and perhaps some that it once had. It is far quicker than a load."""
+    ids: list[str] = []
+    for chunk in chunks:
+        if chunk.startswith(GENERATION.tag):
+            with GENERATION.opened(chunk) as (_, inner):
+                ids += retained_ids([inner])
+        elif chunk.startswith(RETAINED.tag):
+            with RETAINED.opened(chunk) as (_, _, wire):
+                ids += wire[0]
+    return ids
 
 
 def read_retained(pool: Pool, chunks: Iterable[bytes], rows: int) -> Pool:

@@ -15,7 +15,7 @@ from beam_csm.transforms.bounded import batches
 from beam_csm.transforms.bounded.select_fn import BoundedFn, GroupKey
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.shuffle.address import Addressed
-from beam_csm.transforms.state.saving import SavedSelection
+from beam_csm.transforms.state.saving import read_saved
 
 GROUPS = 256
 """The default number of key groups. They suffice for many workers, and parcels stay large."""
@@ -63,8 +63,8 @@ def _window_in_key(
     element: Addressed, coder: Any, window: Any = beam.DoFn.WindowParam
 ) -> tuple[GroupKey, bytes]:
     address_text, data = element
-    if SavedSelection.holds(data):
-        window = SavedSelection.from_bytes(data).window
+    if saved := read_saved(data):
+        window = saved.window
     return (address_text, coder.encode(window)), data
 
 

@@ -12,13 +12,15 @@ from beam_csm.events.columns import Column
 from beam_csm.transforms import metrics, outputs
 from beam_csm.transforms.bounded import batches
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
+from beam_csm.transforms.keys.keyless import KeylessRouter
 from beam_csm.transforms.keys.processor import KeyProcessor
 from beam_csm.transforms.outputs import KeyOutput, OutputWindow
 from beam_csm.transforms.shuffle import ordering
 from beam_csm.transforms.shuffle.address import Address
 from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
 from beam_csm.transforms.state.key_state import KeyState, Progress
-from beam_csm.transforms.state.saving import Manifest, SavedSelection
+from beam_csm.transforms.state.removals import Removals
+from beam_csm.transforms.state.saving import Manifest, SavedRemovals, SavedSelection, read_saved
 from beam_csm.transforms.windows import NEVER
 
 GroupKey: TypeAlias = tuple[str, bytes]
@@ -35,7 +37,10 @@ class _MemoryStore:
     def __init__(self, window_to_save: Any) -> None:
         self.states: dict[str | None, KeyState] = {}
         self.saved: list[SavedSelection] = []
-        self._window = window_to_save
+        self.router, self._window = KeylessRouter(), window_to_save
+
+    def histories(self) -> Iterable[tuple[str | None, Iterable[bytes]]]:
+        return ((key, state.history()) for key, state in self.states.items())
 
     def open(self, key: str | None) -> KeyState:
         return self.states.get(key) or self.states.setdefault(key, KeyState(Progress(), list))
@@ -70,9 +75,10 @@ class BoundedFn(beam.DoFn):
         saves = self._settings.saves and address.end_millis >= manifest.open_from_millis
         store, parcels = _MemoryStore(window if saves else None), []
         for data in elements:
-            if SavedSelection.holds(data):
-                saved = SavedSelection.from_bytes(data)
+            if isinstance(saved := read_saved(data), SavedSelection):
                 store.states[saved.key] = saved.opened()
+            elif saved:
+                store.router.removals = Removals.load(saved.head, saved.history)
             else:
                 parcels.append(Sealed.of(data))
         resumed_keys = list(store.states)
@@ -86,6 +92,8 @@ class BoundedFn(beam.DoFn):
         ):
             yield from self._elements(batch, output)
         yield from (output.element(outputs.STATE, saved.to_bytes()) for saved in store.saved)
+        if saves and address.is_first_group and (removals := store.router.removals.save(True)):
+            yield output.element(outputs.STATE, SavedRemovals.of(window, removals).to_bytes())
 
     def _elements(self, batch: list[KeyOutput], output: OutputWindow) -> Iterator[Any]:
         for tag, batches_tag in batches.TAGS.items():
@@ -105,6 +113,8 @@ class BoundedFn(beam.DoFn):
         options = self.dispatcher.options
         samplers = defaultdict[str | None, Sampler](partial(Sampler, options.seed, options.k))
         for key, part in (each for parcel in parcels for each in parcel.by_key(address.key)):
+            if key is None and self._settings.groups:
+                continue  # These are deletes and bans with no key.
             if key not in store.states or not store.states[key].progress.sample:
                 samplers[key].add(self._settings.rules.scored(part.arrivals))
         for key, sampler in samplers.items():

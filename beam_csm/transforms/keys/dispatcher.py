@@ -3,12 +3,14 @@
 import os
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Protocol
+from typing import Protocol, cast
 
 from beam_csm.engine.options import Options
+from beam_csm.engine.storage.formats import retained_ids
 from beam_csm.events.columns import Column
 from beam_csm.objectives.base import Objective
 from beam_csm.oracles.base import Oracle
+from beam_csm.transforms.keys.keyless import KeylessRouter
 from beam_csm.transforms.keys.processor import KeyProcessor
 from beam_csm.transforms.outputs import Collector, KeyOutput
 from beam_csm.transforms.settings import Settings
@@ -28,6 +30,16 @@ class Store(Protocol):
 
     def close(self, key: str | None, state: KeyState, processor: KeyProcessor) -> None:
         """Has the processor save into `state`, and keeps that, unless it will not be needed."""
+
+
+class GroupOfKeys(Store, Protocol):
+    """The store of an address that has many keys."""
+
+    @property
+    def router(self) -> KeylessRouter: ...
+
+    def histories(self) -> Iterable[tuple[str | None, Iterable[bytes]]]:
+        """Returns each key with its history, as it was when the key was last closed."""
 
 
 class KeyDispatcher:
@@ -58,7 +70,7 @@ class KeyDispatcher:
 
         Yields the output in batches. The last two arguments go to `KeyProcessor.advance`.
         """
-        collector = Collector()
+        collector = Collector(self.owner, self.settings.bounded)
         opened: dict[str | None, tuple[KeyState, KeyProcessor]] = {}
 
         def open_key(key: str | None) -> tuple[KeyState, KeyProcessor]:
@@ -71,8 +83,22 @@ class KeyDispatcher:
                 processor.watch_shelf()
             return state, processor
 
+        group = cast(GroupOfKeys, store)
+
+        def retained() -> Iterator[tuple[str | None, list[str]]]:
+            yield from ((key, each.retained_ids) for key, (_, each) in opened.items())
+            for key, history in group.histories():
+                if key not in opened:
+                    yield key, retained_ids(history)
+
         for parcel in parcels:
-            for key, part in parcel.by_key(address.key):
+            if self.settings.groups:
+                parts = group.router.by_key(
+                    parcel, self.settings.rules, address, retained, collector
+                )
+            else:
+                parts = parcel.by_key(address.key)
+            for key, part in parts:
                 if key not in opened:
                     opened[key] = open_key(key)
                 opened[key][1].take(part)

@@ -15,9 +15,9 @@ from beam_csm.events.rules import FOREVER
 from beam_csm.objectives.base import Objective
 from beam_csm.records import Member, Shelf
 from beam_csm.transforms import metrics
+from beam_csm.transforms.keys import keyless
 from beam_csm.transforms.outputs import (
     DELTAS,
-    INCIDENTS,
     MEMBERS,
     REJECTED,
     SHELVES,
@@ -76,8 +76,23 @@ class KeyProcessor:
         """Makes `advance` put out the shelf if it has changed by then, or is from another job."""
         self._first_shelf = self._stream.seq, self._stream.shelf_revision
 
+    @property
+    def retained_ids(self) -> list[str]:
+        return self._stream.retained_ids
+
     def take(self, parcel: Parcel) -> None:
         """Feeds the events to the stream, in the order that they have in the parcel."""
+        start = 0
+        for row in keyless.rows_in(parcel, self._rules):
+            if start < row:
+                self._take(parcel.between(start, row))
+            start, removal = row + 1, parcel.between(row, row + 1)
+            if deletes := keyless.as_deletes(removal, self._stream):
+                self._take(deletes)
+        if start < len(parcel):
+            self._take(parcel.between(start, len(parcel)))
+
+    def _take(self, parcel: Parcel) -> None:
         with self._lock:
             if self._settings.sorts:
                 self._take_sorted(parcel)
@@ -164,11 +179,8 @@ class KeyProcessor:
             kind, (times, warning) = stream.incidents.popitem()
             if kind == incidents.LEAPS and self._settings.bounded:
                 continue  # `latest_time` judges leaps better, over all keys.
-            metrics.INCIDENTS[kind].inc(times)
             place = "" if stream.key is None else f"key {stream.key!r}: "
-            metrics.warn((self._owner, kind), place + warning)
-            if self._settings.bounded:
-                self._output.add(INCIDENTS, [(kind, times)])
+            self._output.incident(kind, times, place + warning)
 
     def _count_late(self, parcel: Parcel) -> None:
         """An event is late if it is older than the frontier, or than one that was taken before."""

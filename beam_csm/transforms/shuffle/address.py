@@ -28,6 +28,11 @@ class Address(NamedTuple):
     def last_micros(self) -> int:
         return self.end_millis * 1000 + 999
 
+    @property
+    def is_first_group(self) -> bool:
+        """Every group gets the deletes and bans that have no key, and this one speaks for all."""
+        return self.key == "0"
+
     def to_text(self) -> str:
         """Returns the key of the shuffle, which is part of the state format."""
         return orjson.dumps(tuple(self)).decode()

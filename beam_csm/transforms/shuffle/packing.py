@@ -50,7 +50,7 @@ class _Held:
 
     def __init__(self, timestamp: Timestamp) -> None:
         self.timestamp = timestamp
-        self.key_numbers: dict[str, int] = defaultdict(itertools.count().__next__)
+        self.key_numbers: dict[str | None, int] = defaultdict(itertools.count().__next__)
         self.parts: list[tuple[Parcel, Integers, Integers]] = []
 
 
@@ -69,7 +69,9 @@ class PackFn(beam.DoFn):
         oracle_fields: Sequence[Field] = (),
     ) -> None:
         """`no_features` are the oracle's columns for zero events, to make a delete's from."""
-        self._intake = Intake(labels, settings.rules, settings.key, oracle_fields)
+        self._intake = Intake(
+            labels, settings.rules, settings.key, oracle_fields, settings.why_not_keyless
+        )
         self._settings, self._no_features = settings, no_features
         self._warned = False
 
@@ -114,9 +116,9 @@ class PackFn(beam.DoFn):
         for window, held in all_held.items():
             for key, parcel in self._parcels(held):
                 timestamp = self._timestamp(int(parcel.millis.min()), held.timestamp)
-                yield WindowedValue(
-                    (key, parcel.seal(not self._settings.bounded)), timestamp, (window,)
-                )
+                data = parcel.seal(not self._settings.bounded)
+                for each in self._settings.every_group if key is None else (key,):
+                    yield WindowedValue((each, data), timestamp, (window,))
 
     def _timestamp(self, earliest_millis: int, given: Timestamp) -> Timestamp:
         """A parcel's timestamp is no later than any of its deltas, and lies in its windows."""
@@ -187,7 +189,7 @@ class PackFn(beam.DoFn):
             )
 
     def _hold(
-        self, parcel: Parcel, keys: list[str] | None, timestamp: Timestamp, window: Any
+        self, parcel: Parcel, keys: list[str | None] | None, timestamp: Timestamp, window: Any
     ) -> None:
         held = self._held.setdefault(window, _Held(timestamp))
         held.timestamp = min(held.timestamp, timestamp)
@@ -199,16 +201,17 @@ class PackFn(beam.DoFn):
         held.parts.append((parcel, numbers, sizes))
         self._held_bytes += int(sizes.sum())
 
-    def _parcels(self, held: _Held) -> Iterator[tuple[str, Parcel]]:
-        """Sorts the held events by key or group, and cuts them into parcels."""
+    def _parcels(self, held: _Held) -> Iterator[tuple[str | None, Parcel]]:
+        """Sorts the held events by key or group, and cuts them into parcels. None is all groups."""
         pool = Parcel.concat([part[0] for part in held.parts])
         numbers, sizes = (np.concatenate([part[at] for part in held.parts]) for at in (1, 2))
         held.parts.clear()
         keys = list(held.key_numbers)
         if self._settings.groups:
             pool.keys = named(len(pool), keys, numbers)
-            groups, places = np.unique(list(map(self._settings.group_of, keys)), False, True)
-            keys, numbers = groups.tolist(), places[numbers]
+            groups = ["" if key is None else self._settings.group_of(key) for key in keys]
+            distinct, places = np.unique(groups, False, True)
+            keys, numbers = [group or None for group in distinct.tolist()], places[numbers]
         if self._settings.sorts:
             rows = ordering.sorted_rows(pool, numbers)
         else:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from beam_csm.engine.storage.validation import check_types
 from beam_csm.events.arrivals import Arrivals
-from beam_csm.events.columns import Integers
+from beam_csm.events.columns import Integers, Mask
 from beam_csm.events.extraction.times import format_time
 from beam_csm.events.values.serialization import to_json
 from beam_csm.events.wire import Format
@@ -40,7 +40,8 @@ class Parcel:
         places: a matrix with a column for each event. Row MILLIS is the time that the watermark
             is compared with. RANK and POSITION break ties in time, and LINE is for error messages.
         files: each event's source.
-        keys: each event's key, if the parcel is for a group of keys.
+        keys: each event's key, if the parcel is for a group of keys. It is None for a delete or ban
+            that is meant for every key.
     """
 
     arrivals: Arrivals
@@ -55,6 +56,11 @@ class Parcel:
     def millis(self) -> Integers:
         """The time of each event, as the watermark is compared with it."""
         return self.places[MILLIS]  # type: ignore[no-any-return]
+
+    @property
+    def is_keyless(self) -> Mask:
+        """Which events are meant for every key."""
+        return np.zeros(len(self), np.bool_) if self.keys is None else np.equal(self.keys, None)  # type: ignore[call-overload]
 
     def sort_key(self, row: int) -> SortKey:
         millis, rank, position, _ = self.places[:, row].tolist()
@@ -98,7 +104,8 @@ class Parcel:
         yield from zip(names, (rest.between(*each) for each in edges), strict=True)
 
     def reject_all(self, reason: str, address: Address) -> Iterator[Rejected]:
-        return (self.reject(row, reason, address) for row in range(len(self)))
+        rows = np.flatnonzero(~self.is_keyless | address.is_first_group).tolist()
+        return (self.reject(row, reason, address) for row in rows)
 
     def reject(self, row: int, reason: str, address: Address) -> Rejected:
         """The raw event stayed behind at the oracle, so the record holds what identifies it."""

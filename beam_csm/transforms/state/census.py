@@ -11,7 +11,7 @@ from apache_beam.transforms.window import GlobalWindows
 
 from beam_csm.engine.storage.fingerprint import check_fingerprint
 from beam_csm.errors import StateError
-from beam_csm.transforms.state.saving import MANIFEST, SELECTION, Manifest, SavedSelection
+from beam_csm.transforms.state.saving import MANIFEST, REMOVALS, SELECTION, Manifest
 
 Count: TypeAlias = tuple[int, list[bytes]]
 """The number of saved selections among some elements, and the manifests among them."""
@@ -21,9 +21,11 @@ Gathered: TypeAlias = tuple[str, Any]
 
 def count(data: Any) -> Count:
     """Counts one element of saved state."""
-    if not (isinstance(data, bytes) and data.startswith((SELECTION.tag, MANIFEST.tag))):
+    if not (
+        isinstance(data, bytes) and data.startswith((SELECTION.tag, REMOVALS.tag, MANIFEST.tag))
+    ):
         raise StateError(f"resume takes the `state` of an earlier selection, not {data!r:.60}")
-    return (1, []) if SavedSelection.holds(data) else (0, [data])
+    return (0, [data]) if data.startswith(MANIFEST.tag) else (1, [])
 
 
 def whole_manifest(counts: Iterable[Count]) -> Manifest:

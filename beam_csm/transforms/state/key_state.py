@@ -91,7 +91,7 @@ class KeyState:
     def __init__(
         self, progress: Progress, history: Callable[[], Iterable[bytes]], is_resuming: bool = False
     ) -> None:
-        self.progress, self._history, self.is_resuming = progress, history, is_resuming
+        self.progress, self.history, self.is_resuming = progress, history, is_resuming
         self.added: list[bytes] = []
         self.replaces = self.has_first_sample = False
         self._was_closed = progress.closed
@@ -107,7 +107,7 @@ class KeyState:
         stream = STREAMS.take(owner + self.progress.token)
         if stream is None:
             metrics.RESTORES.inc()
-            stored = self.progress.stream, self._history()
+            stored = self.progress.stream, self.history()
             stream = kind.load(options, objective(), *stored, self.has_first_sample)
         self._loaded_revision = stream.revision
         return stream

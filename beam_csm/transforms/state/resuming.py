@@ -1,20 +1,21 @@
 """The steps that bring saved state into a job. A stream adds those of `streaming.backfill`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.pvalue import AsSingleton
 from apache_beam.transforms.window import GlobalWindows
 
+from beam_csm.errors import StateError
 from beam_csm.events.extraction.times import format_time
 from beam_csm.records import Rejected
-from beam_csm.transforms import outputs, schemas
+from beam_csm.transforms import outputs, schemas, windows
 from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.shuffle.address import Address, Addressed
 from beam_csm.transforms.shuffle.parcels import Sealed
 from beam_csm.transforms.state import census
-from beam_csm.transforms.state.saving import Manifest, SavedSelection
+from beam_csm.transforms.state.saving import Manifest, SavedSelection, read_saved
 
 
 class Resumed(NamedTuple):
@@ -46,10 +47,17 @@ def reject_finished(parcels: Any, manifest: Any) -> list[Any]:
 
 def addressed(data: bytes, settings: Settings, _waited_for: object = None) -> Iterator[Addressed]:
     """Gives a saved selection the address that its events have in this job."""
-    if SavedSelection.holds(data):
-        key, window, end_millis = SavedSelection.from_bytes(data).address
-        group = None if key is None else settings.group_of(key)
-        yield Address(group, window, end_millis).to_text(), data
+    if (saved := read_saved(data)) is None:
+        return
+    groups: Sequence[str | None] = settings.every_group
+    if isinstance(saved, SavedSelection):
+        groups = [None if saved.key is None else settings.group_of(saved.key)]
+    elif settings.why_not_keyless:
+        raise StateError(
+            f"the state to resume has deletes or bans with no key, and {settings.why_not_keyless}"
+        )
+    for group in groups:
+        yield Address(group, *windows.name_and_end(saved.window)).to_text(), data
 
 
 def unless_finished(element: Addressed, manifest: Manifest) -> Iterator[Any]:

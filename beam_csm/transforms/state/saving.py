@@ -1,6 +1,7 @@
 """The formats of saved state: a `PCollection` of bytes, from which another job goes on.
 
-It has a `SavedSelection` for each key and window that is still open, and one `Manifest`.
+It has a `SavedSelection` for each key and window that is still open, `SavedRemovals` for each
+such window that has had deletes or bans with no key, and one `Manifest`.
 """
 
 import json
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple, Self
 from apache_beam.transforms.window import GlobalWindow, IntervalWindow
 from apache_beam.utils.timestamp import Timestamp
 
+from beam_csm.engine.storage.formats import Saved
 from beam_csm.engine.storage.validation import check_numbers, check_types
 from beam_csm.events.wire import Format
 from beam_csm.transforms import windows
@@ -18,6 +20,7 @@ from beam_csm.transforms.state.key_state import KeyState, Progress
 from beam_csm.transforms.windows import MIN_TIME
 
 SELECTION = Format("saved state", b"CSMX", 1)
+REMOVALS = Format("saved state", b"CSMY", 1)
 MANIFEST = Format("saved state", b"CSMM", 1)
 
 
@@ -37,12 +40,11 @@ class SavedSelection(NamedTuple):
 
     @classmethod
     def of(cls, key: str | None, window: Any, progress: Progress, history: list[bytes]) -> Self:
-        edges = [] if window == GlobalWindow() else [window.start.micros, window.end.micros]
-        return cls(key, edges, progress.to_bytes(), history)
+        return cls(key, _edges_micros(window), progress.to_bytes(), history)
 
     @staticmethod
     def holds(data: bytes) -> bool:
-        """Tells a saved selection from a parcel or a manifest."""
+        """Tells a saved selection from other elements."""
         return data.startswith(SELECTION.tag)
 
     @classmethod
@@ -57,8 +59,7 @@ class SavedSelection(NamedTuple):
 
     @property
     def window(self) -> Any:
-        edges = [Timestamp(micros=edge) for edge in self.edges_micros]
-        return IntervalWindow(*edges) if edges else GlobalWindow()
+        return _window(self.edges_micros)
 
     @property
     def address(self) -> Address:
@@ -71,6 +72,44 @@ class SavedSelection(NamedTuple):
         return KeyState(progress, lambda: self.history, is_resuming=True)
 
 
+class SavedRemovals(NamedTuple):
+    """The stored form of one window's `Removals`, which every key group gets."""
+
+    edges_micros: list[int]
+    head: bytes
+    history: list[bytes]
+
+    @classmethod
+    def of(cls, window: Any, saved: Saved) -> Self:
+        return cls(_edges_micros(window), saved.head, saved.history)
+
+    def to_bytes(self) -> bytes:
+        return REMOVALS.seal(self)
+
+    @property
+    def window(self) -> Any:
+        return _window(self.edges_micros)
+
+
+def read_saved(data: bytes) -> SavedSelection | SavedRemovals | None:
+    """Returns None for a parcel or a manifest."""
+    if data.startswith(REMOVALS.tag):
+        with REMOVALS.opened(data) as content:
+            check_types(content, list, bytes, list)
+            check_types(content[0] or [0, 0], int, int)
+            return SavedRemovals(*content)
+    return SavedSelection.from_bytes(data) if SavedSelection.holds(data) else None
+
+
+def _edges_micros(window: Any) -> list[int]:
+    return [] if window == GlobalWindow() else [window.start.micros, window.end.micros]
+
+
+def _window(edges_micros: list[int]) -> Any:
+    edges = [Timestamp(micros=edge) for edge in edges_micros]
+    return IntervalWindow(*edges) if edges else GlobalWindow()
+
+
 class Manifest(NamedTuple):
     """What holds for the saved state as a whole.
 
@@ -78,7 +117,7 @@ class Manifest(NamedTuple):
         layout: the options that decide an event's key and window, from `layout_of`.
         clock_micros: where the input's time stopped, or None if no event had a time.
         open_from_millis: windows that end before this are over, and were not saved.
-        selections: how many selections were saved.
+        selections: how many other elements were saved.
     """
 
     layout: Mapping[str, str] = {}

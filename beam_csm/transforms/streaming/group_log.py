@@ -2,6 +2,7 @@
 
 Each call of the DoFn appends what it changed. When more than half of the bag is out of date it is
 written anew, so it stays within twice the keys' state, and writing costs at most twice the changes.
+The group's `Removals` are stored as if they were the state of the key None.
 """
 
 import heapq
@@ -9,10 +10,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from beam_csm.engine.storage.formats import Saved
 from beam_csm.engine.storage.validation import check_types
 from beam_csm.errors import StateError
 from beam_csm.events.wire import Format
+from beam_csm.transforms.keys.keyless import KeylessRouter
 from beam_csm.transforms.state.key_state import Progress
+from beam_csm.transforms.state.removals import Removals
 
 FORMAT = Format("log of a group of keys", b"CSML", 1)
 RECORD_BYTES = 2**20
@@ -44,10 +48,12 @@ class Log:
         self._changes: list[tuple[Any, ...]] = []  # The arguments of `_apply`, not yet written.
         self._live_bytes = self._written_bytes = self.records = 0
         self._head_bytes = 0  # Memory holds each head twice: as bytes, and in its `Progress`.
+        self.router = KeylessRouter()
 
     @property
     def footprint(self) -> int:
-        return self._live_bytes + self._head_bytes + _ENTRY_BYTES * len(self._entries)
+        entry_bytes = _ENTRY_BYTES * len(self._entries)
+        return self._live_bytes + self._head_bytes + entry_bytes + self.router.nbytes
 
     @property
     def rewritten_bytes(self) -> int:
@@ -55,7 +61,10 @@ class Log:
         return self._live_bytes + _FRAMING_BYTES * len(self._entries)
 
     def every_key(self) -> list[str | None]:
-        return list(self._entries)
+        return [key for key in self._entries if key is not None]
+
+    def histories(self) -> Iterator[tuple[str | None, list[bytes]]]:
+        return ((key, self._entries[key].history) for key in self.every_key())
 
     def get(self, key: str | None) -> tuple[Progress, list[bytes]]:
         """Returns a key's progress, which the caller may change, and its history."""
@@ -76,6 +85,12 @@ class Log:
         change = key, progress.to_bytes(), wake_millis, added, replaces
         self._changes.append(change)
         self._apply(*change).progress = progress
+
+    def put_removals(self, saved: Saved | None) -> None:
+        if saved:
+            change = None, saved.head, None, saved.history, saved.replace
+            self._changes.append(change)
+            self._apply(*change)
 
     def _apply(
         self,
@@ -116,6 +131,7 @@ class Log:
 
     def unwritten(self, may_replace: bool) -> tuple[list[bytes], bool]:
         """Returns the records that the bag lacks, and whether they replace all that it has."""
+        self.put_removals(self.router.removals.save())
         changes, self._changes = self._changes, []
         is_stale = self._written_bytes > 2 * self._live_bytes + SLACK_BYTES
         if replaces := bool(changes) and is_stale and may_replace:
@@ -147,6 +163,8 @@ class Log:
                     check_types(change, str | None, bytes, int | None, list, bool)
                     log._apply(*change)
         log._written_bytes, log.records = sum(map(len, records)), count
+        if entry := log._entries.get(None):
+            log.router.removals = Removals.load(entry.head, entry.history)
         return log
 
 

@@ -5,7 +5,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import apache_beam as beam
 from apache_beam.coders import BytesCoder
@@ -25,7 +25,7 @@ from beam_csm.transforms.shuffle import ordering
 from beam_csm.transforms.shuffle.address import Address, Addressed
 from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
 from beam_csm.transforms.state.key_state import STREAMS
-from beam_csm.transforms.state.saving import SavedSelection
+from beam_csm.transforms.state.saving import SavedSelection, read_saved
 from beam_csm.transforms.streaming.stores import GroupStore, KeyStore, ResumingStore
 from beam_csm.transforms.windows import MIN_TIME, NEVER
 
@@ -126,8 +126,10 @@ class SelectFn(beam.DoFn):
         if not call.store.progress.token:  # This is the first element of its address.
             call.timer.set(windows.at(self._closing_millis(call.address)))
             self._hint_at_groups()
-        if SavedSelection.holds(data):
-            yield from self._resume(call, SavedSelection.from_bytes(data))
+        if isinstance(saved := read_saved(data), SavedSelection):
+            yield from self._resume(call, saved)
+        elif saved:
+            cast(GroupStore, call.store).resume_removals(saved)
         else:
             yield from self._receive(call, Sealed.of(data))
         self._finish(call)

@@ -4,10 +4,13 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from beam_csm.transforms import metrics
+from beam_csm.transforms.keys.keyless import KeylessRouter
 from beam_csm.transforms.keys.processor import KeyProcessor
 from beam_csm.transforms.shuffle.address import Address
 from beam_csm.transforms.state.cache import Cache, new_token
 from beam_csm.transforms.state.key_state import STREAMS, KeyState, Progress
+from beam_csm.transforms.state.removals import Removals
+from beam_csm.transforms.state.saving import SavedRemovals
 from beam_csm.transforms.streaming.buffer import Buffer
 from beam_csm.transforms.streaming.group_log import Log
 
@@ -80,6 +83,19 @@ class GroupStore(KeyStore):
 
     def every_key(self) -> Iterable[str | None]:
         return self._opened_log().every_key()
+
+    @property
+    def router(self) -> KeylessRouter:
+        return self._opened_log().router
+
+    def histories(self) -> Iterable[tuple[str | None, Iterable[bytes]]]:
+        return self._opened_log().histories()
+
+    def resume_removals(self, saved: SavedRemovals) -> None:
+        """Does nothing in a restored job that has read its `resume` again."""
+        if not self.router.removals.count:
+            self.router.removals = removals = Removals.load(saved.head, saved.history)
+            self._opened_log().put_removals(removals.save(whole=True))
 
     def open(self, key: str | None) -> KeyState:
         progress, history = self._opened_log().get(key)
