@@ -32,6 +32,10 @@ class Setting(NamedTuple):
     choices: tuple[str, ...] | None = None
     file: Literal["events", "weights"] | None = None
 
+    def names_a_file(self, value: Any) -> bool:
+        is_follow = self.file == "events" and isinstance(value, str) and value == FOLLOW
+        return self.file is not None and isinstance(value, str) and not is_follow
+
 
 class BuiltInOracle(NamedTuple):
     """What is known about an oracle before it is imported.
@@ -73,8 +77,14 @@ SPLIT = Setting(
     _separator,
 )
 WEIGHTS = Setting("weights", "items' weights (others weigh 1)", "FILE", file="weights")
+FOLLOW = "follow"
+"""The reference that is a changing sample of the stream. It stands where a file's path would."""
 REFERENCE = Setting(
-    "reference", "typical events (default: a sample of the input)", "FILE", file="events"
+    "reference",
+    f"typical events; or {FOLLOW}, for a sample of the events so far (the default on a stream and "
+    "with saved state; a single run samples its whole input)",
+    "FILE",
+    file="events",
 )
 BANDWIDTH = Setting(
     "bandwidth", "the similarity's bandwidth, in km for haversine (default: derived)", "H", float

@@ -6,8 +6,15 @@ from beam_csm.events.extraction.times import NO_TIME, format_time
 
 LEAPS, UNKNOWN_DELETES = "leaps", "unknown_deletes"
 STALE_VERSIONS, OUTLIVED_SUCCESSORS = "stale_versions", "outlived_successors"
-FORGOTTEN_BANS = "forgotten_bans"
-KINDS = LEAPS, UNKNOWN_DELETES, STALE_VERSIONS, OUTLIVED_SUCCESSORS, FORGOTTEN_BANS
+FORGOTTEN_BANS, STALE_REFERENCES = "forgotten_bans", "stale_references"
+KINDS = (
+    LEAPS,
+    UNKNOWN_DELETES,
+    STALE_VERSIONS,
+    OUTLIVED_SUCCESSORS,
+    FORGOTTEN_BANS,
+    STALE_REFERENCES,
+)
 """They are also the names of the metrics."""
 
 
@@ -52,6 +59,11 @@ def stale_version(event_id: str, time: int, latest: int, is_delete: bool) -> str
 FORGOTTEN_BANS_WARNING = (
     "there are more bans than a key can remember, so the ids of the oldest may come back. Filter "
     "those out of the input"
+)
+STALE_REFERENCE_WARNING = (
+    "the reference no longer describes the events, so neither the members nor the certificate "
+    "speak for the new ones. Use reference='follow' (--reference follow), with retune (--retune) "
+    "to keep stored state"
 )
 OUTLIVED_WARNING = (
     "the shelf has outlived the successors that it retained, so better events may be alive among "

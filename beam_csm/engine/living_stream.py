@@ -231,6 +231,7 @@ class LivingStream(Stream):
         if not all(ids := chunk.ids):
             ids = [name or f"#{number}" for number, name in enumerate(ids, self._arrived + 1)]
             chunk = replace(chunk, ids=ids)
+        first_row = len(self._pool)
         rows, unfit = self._add_rows(chunk, rule_columns)
         hashes = hashes_of(ids) if self._rules.revises else [0] * len(ids)
         facts = ids, hashes, rows, chunk.times.tolist(), *rule_columns[:, :GROUPS].T.tolist()
@@ -240,7 +241,10 @@ class LivingStream(Stream):
         while taken < len(events) and not (refused and stop_at_refusal):
             if taken:
                 self._move_clock(ids[taken], events[taken].now, deltas)
-            run, taken = self._next_run(events, taken, latest, unfit, refused, stop_at_refusal)
+            start = taken
+            run, taken = self._next_run(events, start, latest, unfit, refused, stop_at_refusal)
+            if self._reference is not None:
+                self._follow(self._reference, chunk.between(start, taken), taken - start, first_row)
             self._take_run(run, deltas, keep_empty)
         is_review_due = (self._arrived + taken) % self._events_between_reviews == 0
         self._arrived += taken
@@ -300,6 +304,15 @@ class LivingStream(Stream):
                 times.append(time)
                 moments.append(self._now)
         return run, len(events)
+
+    def _sampled_rows(self) -> Integers:
+        rows = np.sort(as_rows(self._row_of.values()))  # The algorithm is one step behind this.
+        return rows.compress(self._pool.rule_columns[rows, END] > self._clock)
+
+    def _go_on_under_new_reference(self, first_row: int) -> None:
+        rows, row_of = np.arange(len(self._pool)), self._row_of
+        self._narrow_to(rows, self._empty_pool().filled_from(self._pool, rows))
+        self._row_of, self._algorithm.settled = row_of, False
 
     def _take_run(self, run: _Run, deltas: DeltaColumns, keep_empty: bool) -> None:
         changes = self._algorithm.run(np.array(run.steps, np.int64).reshape(-1, STEP_COLUMNS))
@@ -437,7 +450,9 @@ class LivingStream(Stream):
     def _keep_successors(self) -> None:
         pool, solution, k = self._pool, self._algorithm.solution, self.options.k
         rows = np.arange(len(pool))
-        spare = rows[~solution.is_member(rows)]
+        spare = np.setdiff1d(rows[~solution.is_member(rows)], self._needed_for_reference(rows))
+        if not len(spare):
+            return
         rules = pool.rule_columns, self._caps, k, self._rules.revises
         choose = partial(successors, solution, spare, pool.seqs, *rules)
         kept = self._retention.fitting(math.ceil(self._retention.limit / 2), choose, pool.arrivals)
@@ -469,7 +484,7 @@ class LivingStream(Stream):
 
     def _certificate(self) -> tuple[float, bool]:
         living, k = self._living(), self.options.k
-        evicted = self._evicted_living.evicted(self._clock)
+        evicted = self._as_now(self._evicted_living.evicted(self._clock))
         members = as_rows(self._algorithm.solution.members)
         living = np.union1d(living, members)  # A member may be due to expire at this very moment.
         pool = self._pool.narrowed(living)

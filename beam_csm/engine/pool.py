@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -114,8 +115,13 @@ class Pool:
         pool = Pool(self.objective if objective is None else objective, self._width)
         if len(rows):
             pool.objective.expect_rows_of(self.objective, rows)
-            pool.extend(self.arrivals(rows), self.seqs[rows])
-        return pool
+        return pool.filled_from(self, rows)
+
+    def filled_from(self, other: "Pool", rows: Integers) -> Self:
+        """Adds these rows of another pool, whose function may differ."""
+        if len(rows):
+            self.extend(other.arrivals(rows), other.seqs[rows])
+        return self
 
     def id_of(self, row: int) -> str:
         return self.ids[row]

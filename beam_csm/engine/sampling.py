@@ -17,6 +17,12 @@ SAMPLE_SIZE = 512
 _SAMPLE_PER_MEMBER, _RETAINED_PER_MEMBER, _MOST_PAIRS = 8, 10, 2**26
 
 
+def sample_size(k: int, events: int = 2**62) -> int:
+    """How many of so many events a sample may have."""
+    affordable = _MOST_PAIRS // max(1, min(events, _RETAINED_PER_MEMBER * k))
+    return max(SAMPLE_SIZE, min(_SAMPLE_PER_MEMBER * k, affordable))
+
+
 class Sampler:
     """Draws `SAMPLE_SIZE` events, or more for a large k."""
 
@@ -55,8 +61,7 @@ class Sampler:
 
     @property
     def _size(self) -> int:
-        affordable = _MOST_PAIRS // max(1, min(self._count, _RETAINED_PER_MEMBER * self._k))
-        return max(SAMPLE_SIZE, min(self._most, affordable))
+        return sample_size(self._k, self._count)
 
 
 def _lowest(features: Features, hashes: Integers, size: int) -> tuple[Features, Integers]:

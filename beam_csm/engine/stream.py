@@ -14,6 +14,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from beam_csm.algorithms.base import State
+from beam_csm.algorithms.catching_up import SHOWN, CatchingUp
 from beam_csm.algorithms.changes import ARRIVAL, REFILL, Changes
 from beam_csm.engine import incidents
 from beam_csm.engine.certificate import upper_bound
@@ -21,6 +22,7 @@ from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.engine.eviction.evicted import Evicted, read_evicted, write_evicted
 from beam_csm.engine.eviction.limit import RetentionLimit
 from beam_csm.engine.eviction.shortlist import most_promising
+from beam_csm.engine.following import REFERENCE, Reference, rows_to_retain
 from beam_csm.engine.incidents import Incident
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
@@ -34,6 +36,7 @@ from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.rules import FOREVER, GROUPS
 from beam_csm.events.values.serialization import to_json
+from beam_csm.jit.arrays import union
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.weighting import Decay, weighted
 from beam_csm.records import Delta, Member, Snapshot
@@ -72,7 +75,8 @@ class Stream:
         self._value = 0.0
         self._spare = 0  # The rows that count against the limit: all but those last found needed.
         self._evicted = Evicted()
-        self._earlier_seconds = 0.0
+        self._reference = Reference() if objective.resample else None
+        self._earlier_seconds, self._has_stale_reference = 0.0, False
         self._adopt(self._empty_pool(), None)
 
     def _empty_pool(self) -> Pool:
@@ -85,19 +89,42 @@ class Stream:
         """Goes on with this pool, and a new algorithm over it that starts from `stored`."""
         draws = Draws((self.options.seed, self.key, self.window), pool.id_of)
         algorithm = self.options.start(self._decision, pool.objective, draws)
-        if stored is not None:
-            algorithm.restore(stored, formats.row_checker(len(pool)))
         self._pool, self._algorithm = pool, algorithm
+        if stored is not None:
+            algorithm.restore(stored, checked := formats.row_checker(len(pool)))
+            if SHOWN in stored:
+                self._catch_up_from(checked(stored[SHOWN]))
         self._saved_rows: int | None = None  # None says that the stored history is out of date.
+
+    def _catch_up_from(self, members: list[int]) -> None:
+        limits = self.options.k, self._decision.max_changes
+        self._algorithm = CatchingUp(self._algorithm, members, *limits)
+        self._let_the_leader_take_over()
+
+    def _let_the_leader_take_over(self) -> None:
+        if isinstance(self._algorithm, CatchingUp) and self._algorithm.has_caught_up:
+            self._algorithm = self._algorithm.leader
+
+    def _restart(self, earlier: Pool, rows: Integers, members: Integers) -> None:
+        """Goes on with these rows and members, after the function or the options have changed."""
+        order = union(members, rows)  # An algorithm tends to keep what it takes first.
+        self._earlier_seconds = self.check_point_seconds
+        self._adopt(self._empty_pool().filled_from(earlier, order), None)
+        self._algorithm.run(0)
+        self._catch_up_from(list(range(len(members))))
 
     @property
     def footprint(self) -> int:
         return self._pool.footprint + _BYTES_OF_AN_EMPTY_STREAM
 
     @property
+    def _leader(self) -> Any:
+        return getattr(self._algorithm, "leader", self._algorithm)
+
+    @property
     def check_point_seconds(self) -> float:
         """Time spent in the routine by this object."""
-        return self._earlier_seconds + float(getattr(self._algorithm, "solving_seconds", 0.0))
+        return self._earlier_seconds + float(getattr(self._leader, "solving_seconds", 0.0))
 
     @property
     def revision(self) -> tuple[int, int]:
@@ -144,7 +171,9 @@ class Stream:
         keep_empty |= self.options.keep_empty
         deltas, refused, start = self._no_deltas(), Problems(), 0
         while start < len(arrivals) and not (refused and stop_at_refusal):
-            if self._pool.objective.may_fail:
+            if not self.seq and (reason := self._why_odd_start(arrivals, start)):
+                size, problems = 1, {0: reason}
+            elif self._pool.objective.may_fail:
                 size = 1
                 problems = self._take_or_undo(
                     arrivals.between(start, start + 1), deltas, keep_empty
@@ -156,7 +185,17 @@ class Stream:
             for index in sorted(problems):
                 refused[start + index] = problems[index]
             start += size
+        if not self._has_stale_reference and self._unweighted.has_stale_reference:
+            self._has_stale_reference = True
+            self._note(incidents.STALE_REFERENCES, str, incidents.STALE_REFERENCE_WARNING)
         return deltas, refused
+
+    def _why_odd_start(self, arrivals: Arrivals, start: int) -> str | None:
+        """A reference that follows takes its first events singly, so this looks at later ones."""
+        if self._reference is None or self._rules.removes:
+            return None
+        ahead = arrivals.between(start, start + _SMALL_CHUNK)
+        return self._empty_pool().refusals(ahead.features).get(0)
 
     def _no_deltas(self) -> DeltaColumns:
         return DeltaColumns(self.key, self.window)
@@ -166,10 +205,13 @@ class Stream:
         return self._retention.limit - self._spare
 
     def _chunk_size(self, ahead: Arrivals) -> int:
-        """Up to the next eviction. An event that needs a new epoch of decay goes alone."""
+        """Up to the next eviction. An event that needs a new epoch or reference goes alone."""
         if len(ahead) == 1:
             return 1
         size = len(ahead)
+        if self._reference is not None:
+            before_review = self._reference.events_before_review(self.options, ahead.features)
+            size = max(1, min(size, before_review))
         if size > _SMALL_CHUNK or self._retention.cost(ahead) > self._room():
             size = min(size, self._retention.until_over(ahead, self._room()))
         if self._rules.half_life:
@@ -217,14 +259,46 @@ class Stream:
             self._pool.extend(fresh, new + (self.seq + 1))
             # A user's code fails here, if at all, and not on some later event's turn.
             self._pool.objective.singletons  # noqa: B018
+        if self._reference is not None and len(counted):
+            self._follow(self._reference, counted, len(counted), first_row)
 
         changes = self._algorithm.run(first_row)
+        self._let_the_leader_take_over()
         if first_row or len(new) < len(counted):  # Otherwise each row is its arrival's place.
             changes.arrivals[:] = [new.item(row - first_row) for row in changes.arrivals]
         self._report(changes, counted.ids, counted.times.tolist(), moments, deltas, keep_empty)
         if len(new) and self._room() < 0:
             self._evict()
         return refused
+
+    def _follow(self, reference: Reference, chunk: Arrivals, taken: int, first_row: int) -> None:
+        """Reviews the reference if that is due. The algorithm has yet to see `first_row` on."""
+        self._reference = reference.older_by(taken)
+        if reference.events_before_review(self.options, chunk.features):
+            return
+        place = self._pool, self._sampled_rows(), self._now
+        self._reference = self._reference.reviewed(self.options, *place)
+        if not self._reference.age:
+            self._resample(self._reference)
+            self._go_on_under_new_reference(first_row)
+            self._value = self._algorithm.solution.value
+
+    def _sampled_rows(self) -> Integers:
+        return np.arange(len(self._pool))
+
+    def _resample(self, reference: Reference) -> None:
+        if reference.features and self._unweighted.resample:
+            self._unweighted = self._unweighted.resample(reference.features)
+
+    def _go_on_under_new_reference(self, first_row: int) -> None:
+        pool, rows = self._pool, np.arange(len(self._pool))
+        self._restart(pool, rows[:first_row], self._algorithm.solution.member_rows)
+        self._pool.filled_from(pool, rows[first_row:])
+
+    def _needed_for_reference(self, living: Integers) -> Integers:
+        if self._reference is None:
+            return living[:0]
+        return rows_to_retain(self.options, self._pool, living, self._now)
 
     def _report(
         self,
@@ -317,7 +391,8 @@ class Stream:
                 rows = self._retention.fitting(self._spare, choose, pool.arrivals)
             return cast(list[int], rows.tolist())
 
-        survivors = np.sort(as_rows(self._algorithm.survivors(shortlist)))
+        sampled = self._needed_for_reference(np.arange(len(pool)))
+        survivors = np.sort(as_rows(self._algorithm.survivors(shortlist).union(sampled.tolist())))
         if len(survivors) < len(pool):
             narrowed, k = pool.narrowed(survivors), self.options.k
             solution = self._algorithm.solution
@@ -326,16 +401,23 @@ class Stream:
 
     def _certificate(self) -> tuple[float, bool]:
         """The upper bound, and whether every event that it covers is retained."""
-        bound = upper_bound(self._algorithm.solution, self._evicted, self.options.k)
+        bound = upper_bound(self._algorithm.solution, self._as_now(self._evicted), self.options.k)
         # Check-Point may hide rows from its routine while it still holds them.
-        return bound, self._evicted.count == 0 and not getattr(self._algorithm, "hidden", ())
+        return bound, self._evicted.count == 0 and not getattr(self._leader, "hidden", ())
+
+    def _as_now(self, evicted: Evicted) -> Evicted:
+        return evicted if self._reference is None else evicted.of_unknown_values()
 
     def settle(self) -> None:
         """For a caller that wants only the final members: improves them, and reports no deltas."""
+        if self._algorithm is not self._leader:
+            self._algorithm = self._leader
+            self._value = self._algorithm.solution.value
 
     def snapshot(self) -> Snapshot:
         solution = self._algorithm.solution
-        members = sorted(solution.members)
+        members = sorted(solution.members, key=self._pool.seqs.item)
+        has_floor = self._reference is None and self._algorithm is self._leader
         bound, history_complete = self._certificate()
         return Snapshot(
             self.key,
@@ -347,7 +429,7 @@ class Stream:
             # The two values differ by rounding if the members were reordered.
             self._decay.as_of(self._now, self._value if bound == solution.value else bound),
             self._decision.algorithm,
-            self._decision.floor,
+            self._decision.floor if has_floor else 0.0,
             self._decision.max_changes,
             history_complete,
             self._pool.kept_json(members),
@@ -378,6 +460,7 @@ class Stream:
             self._algorithm.export(lambda rows: list(map(int, rows))),
             self._rules.fingerprint() if self._rules.has_rule_columns else {},
             self._export() if self._rules.has_rule_columns else {},
+            None if self._reference is None else self._reference.export(),
         )
         self._saved_rows = len(self._pool)
         return Saved(head.to_bytes(), history, replace)
@@ -390,7 +473,10 @@ class Stream:
         """The chunks that the stored history lacks, and whether they replace all that it has."""
         history = formats.write_retained(self._pool, self._saved_rows or 0)
         replace = self._saved_rows is None
-        return history + write_evicted(self._evicted) if replace else history, replace
+        if replace:
+            history += write_evicted(self._evicted)
+            history += [] if self._reference is None else [self._reference.to_chunk()]
+        return history, replace
 
     def _import(self, stored: Mapping[str, Any], chunks: list[bytes], rows: int) -> list[bytes]:
         """Undoes `_export`, and returns the chunks of history that it has no use for."""
@@ -435,6 +521,10 @@ class Stream:
             check_fingerprint(terms, stream._fingerprint)
             if options.rules.has_rule_columns:
                 chunks = stream._import(stored.progress, chunks, rows)
+            if stored.reference is not None:
+                stream._reference = Reference.restored(stored.reference, chunks)
+                stream._resample(stream._reference)
+                chunks = [chunk for chunk in chunks if not chunk.startswith(REFERENCE.tag)]
             stream._value, stream._evicted = stored.value, read_evicted(chunks, evicted)
             pool = formats.read_retained(stream._empty_pool(), chunks, rows)
             stream._adopt(

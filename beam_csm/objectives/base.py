@@ -12,7 +12,7 @@ through bytes can change a delta.
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -70,6 +70,9 @@ class Objective(ABC):
     """Whether f is the plain sum of `singletons`, so that no gain is rounding error."""
     default_candidates = 2048
     """How many events to retain at small k. Lower it where one evaluation is costly."""
+    resample: Callable[[Features], "Objective"] | None = None
+    """If the reference follows the stream, this makes the function for a new sample of events.
+    `bound` must then hold even though evicted events were valued under an earlier sample."""
 
     def __init__(self, settings: Mapping[str, Any] | None = None) -> None:
         """`settings` are plain values that tell this function from others of its class.
@@ -133,6 +136,11 @@ class Objective(ABC):
     def footprint(self) -> int:
         """Roughly the bytes of memory held."""
         return sum(2 * (column.values.nbytes + column.offsets.nbytes) for column in self.features)
+
+    @property
+    def has_stale_reference(self) -> bool:
+        """Whether the function rests on a fixed reference that many recent events are unlike."""
+        return False
 
     @property
     def singletons(self) -> Floats:

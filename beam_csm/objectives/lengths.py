@@ -3,7 +3,9 @@
 import logging
 from collections import Counter
 
-from beam_csm.events.columns import Integers
+import numpy as np
+
+from beam_csm.events.columns import Column, Floats, Integers
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.objectives.vectors import wrong_lengths
 
@@ -11,6 +13,16 @@ _LOGGER = logging.getLogger(__name__)
 
 _SETTLED_AT = 4  # events taken
 _LOOK_AHEAD = 64
+
+
+def as_points(vectors: Column, length: int) -> Floats:
+    """A row for each vector. One of another length is filled up with zeros, or cut."""
+    lengths = vectors.lengths
+    if (lengths == length).all():
+        return vectors.values.reshape(vectors.size, length)
+    points = np.zeros((vectors.size, max(length, lengths.max())), vectors.values.dtype)
+    points[np.arange(points.shape[1]) < lengths[:, None]] = vectors.values
+    return np.ascontiguousarray(points[:, :length])
 
 
 class Lengths:

@@ -31,6 +31,20 @@ class WeightedSum(Objective):
         self.non_additive_terms = sum(not term.objective.is_additive for term in terms)
         self.default_candidates = min(term.objective.default_candidates for term in terms)
         super().__init__({"terms": [[term.weight, term.objective.settings] for term in terms]})
+        if any(term.objective.resample for term in terms):
+            self.resample = self._resampled
+
+    def _resampled(self, sample: Features) -> "WeightedSum":
+        return WeightedSum(
+            [
+                Term(weight, f.resample(sample[columns]) if f.resample else f, columns)
+                for weight, f, columns in self.terms
+            ]
+        )
+
+    @property
+    def has_stale_reference(self) -> bool:
+        return any(term.objective.has_stale_reference for term in self.terms)
 
     def clear(self) -> None:
         super().clear()

@@ -28,7 +28,9 @@ class Oracle(beam.PTransform):  # type: ignore[type-arg]
     """
 
     needs_sample = False
-    """Whether `objective` needs a sample of the input, which must then be bounded."""
+    """Whether `objective` needs a sample of the input, unless it `can_follow`."""
+    can_follow = False
+    """Whether `objective`, given no sample, has a reference that follows the stream."""
     is_coverage = False
     """Whether the function is a coverage function, for which some routines prove more."""
     read_fields: Sequence[Field] = ()

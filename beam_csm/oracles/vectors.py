@@ -19,6 +19,7 @@ from beam_csm.objectives.facility_location.reference_warning import ReferenceWar
 from beam_csm.objectives.log_det import objective as log_det
 from beam_csm.objectives.vectors import Similarity, squared_distances, wrong_lengths
 from beam_csm.oracles.base import FieldOracle, digest
+from beam_csm.registry import FOLLOW
 
 _LEAST_BANDWIDTH, _MOST_BANDWIDTH = 1e-100, 1e100
 _MOST_SCALE = 1e12  # Beyond this, rounding swamps the identity in I + a·K.
@@ -28,6 +29,8 @@ _MOST_POINTS_COMPARED = 512
 
 class VectorOracle(FieldOracle):
     """Reads one list field or several number fields, and settles how vectors are compared."""
+
+    can_follow = True
 
     def __init__(
         self,
@@ -49,7 +52,28 @@ class VectorOracle(FieldOracle):
         self._derives_bandwidth = metric != "cosine" and bandwidth is None
         if metric == "haversine":
             self._latitude_first = globe.latitude_comes_first(self._fields)
-        self._reference = None if reference is None else self._read_reference(reference)
+        self._follows = isinstance(reference, str) and reference == FOLLOW
+        self._reference = (
+            None if reference is None or self._follows else self._read_reference(reference)
+        )
+
+    def objective(self, sample: Features | None = None) -> Objective:
+        """Without a reference or a sample, the function has a reference that follows."""
+        if self._follows_given(sample):
+            return self._following(())
+        return self._objective(sample, False)
+
+    def _objective(self, sample: Features | None, follows: bool) -> Objective:
+        """If it `follows`, its settings must not depend on the sample."""
+        raise NotImplementedError
+
+    def _follows_given(self, sample: Features | None) -> bool:
+        return self._follows or (self.needs_sample and sample is None)
+
+    def _following(self, sample: Features) -> Objective:
+        objective = self._objective(sample, True)
+        objective.resample = self._following
+        return objective
 
     def features(self, events: Sequence[Any], problems: Problems) -> Features:
         vectors = self._vectors(events, self._fields, problems)
@@ -78,8 +102,8 @@ class VectorOracle(FieldOracle):
         is_list = isinstance(reference, Iterable) and not isinstance(reference, str | bytes)
         if table is None and not is_list:
             raise OptionError(
-                f"reference must be a table, or a list of events or vectors, not {reference!r}; "
-                "beam_csm.io.read_events reads them from a file"
+                f"reference must be {FOLLOW!r}, a table, or a list of events or vectors, not "
+                f"{reference!r}; beam_csm.io.read_events reads them from a file"
             )
         points = list(reference) if table is None else table
         if not points:
@@ -98,12 +122,6 @@ class VectorOracle(FieldOracle):
         """The reference, or else the sample's vectors of the commonest length."""
         if self._reference is not None:
             return self._reference
-        if sample is None:
-            wanted = "bandwidth= or reference=" if isinstance(self, LogDet) else "reference="
-            raise OptionError(
-                f"{type(self).__name__} needs {wanted}: only select_rows, or a pipeline over a "
-                "bounded input, can take a sample in its place"
-            )
         if not sample or not sample[0].size:
             return np.zeros((1, 1))  # The input has no valid event to score.
         length = _commonest_length(sample[0])
@@ -124,7 +142,7 @@ class VectorOracle(FieldOracle):
         return Similarity(float(f"{min(max(bandwidth, _LEAST_BANDWIDTH), _MOST_BANDWIDTH):.3g}"))
 
     def derived(self, sample: Features | None) -> dict[str, float]:
-        bandwidth = self._similarity(sample).bandwidth
+        bandwidth = None if self._follows_given(sample) else self._similarity(sample).bandwidth
         return {"bandwidth": bandwidth} if self._derives_bandwidth and bandwidth else {}
 
 
@@ -134,7 +152,9 @@ class FacilityLocation(VectorOracle):
     It favours members that represent all the events.
 
     Args:
-        reference: a table, events or vectors. By default a seeded sample of a bounded input.
+        reference: a table, events or vectors; or "follow", for a sample of the events so far, or of
+            the living ones. That is the default, except in a single run over a bounded input, which
+            takes one seeded sample of it all.
         bandwidth: h in exp(−‖a − b‖² / 2h²). By default, the mean distance within which a
             reference point finds a twentieth of the others.
         metric: "rbf"; "cosine", where a negative cosine counts as 0; or "haversine", for a
@@ -160,8 +180,11 @@ class FacilityLocation(VectorOracle):
         apart = (np.sort(row[row > 0]) for row in distances if row.any())
         return float(np.mean([row[int(_SHARE_OF_NEIGHBOURS * len(row))] for row in apart]))
 
-    def objective(self, sample: Features | None = None) -> Objective:
+    def _objective(self, sample: Features | None, follows: bool) -> Objective:
         points, similarity = self._points(sample), self._similarity(sample)
+        if follows:
+            given = self._settings(metric=self._metric, bandwidth=self._bandwidth, reference=FOLLOW)
+            return facility_location.FacilityLocation(points, similarity, given)
         settings = self._settings(
             metric=self._metric, bandwidth=similarity.bandwidth, reference=digest(points)
         )
@@ -179,8 +202,8 @@ class LogDet(VectorOracle):
         scale: a. The larger it is, the more a small difference is worth.
         bandwidth: h in exp(−‖a − b‖² / 2h²). By default, the median distance in the reference.
         metric: "rbf", "cosine", or "haversine" as for `FacilityLocation`.
-        reference: events or vectors to take the bandwidth from. Without either, a pipeline takes
-            a seeded sample of its input.
+        reference: events or vectors to take the bandwidth from, or "follow". Without either, the
+            default is as for `FacilityLocation`.
         split: what separates the numbers of a vector that is a text, such as ";".
     """
 
@@ -198,17 +221,17 @@ class LogDet(VectorOracle):
         )
         self._scale = checks.number("scale", scale, 1e-6, _MOST_SCALE)
         self.needs_sample = reference is None and self._derives_bandwidth
+        self._follows &= self._derives_bandwidth  # The reference has no other use.
 
     def _bandwidth_for(self, distances: Floats) -> float:
         return float(np.median(distances[distances > 0]))
 
-    def objective(self, sample: Features | None = None) -> Objective:
+    def _objective(self, sample: Features | None, follows: bool) -> Objective:
         similarity = self._similarity(sample)
-        has_points = self.needs_sample or self._reference is not None
+        has_points = not follows and (self.needs_sample or self._reference is not None)
         length = self._points(sample).shape[1] if has_points else None
-        settings = self._settings(
-            metric=self._metric, bandwidth=similarity.bandwidth, scale=self._scale
-        )
+        bandwidth = FOLLOW if follows else similarity.bandwidth
+        settings = self._settings(metric=self._metric, bandwidth=bandwidth, scale=self._scale)
         return log_det.LogDet(self._scale, similarity, length, settings)
 
 

@@ -47,6 +47,7 @@ class Sum(Oracle):
                 "Only their ratios matter, so divide them all by one number"
             )
         self.needs_sample = any(oracle.needs_sample for _, oracle, _ in self._terms)
+        self.can_follow = all(o.can_follow for _, o, _ in self._terms if o.needs_sample)
         self.read_fields = [field for _, oracle, _ in self._terms for field in oracle.read_fields]
 
     def features(self, events: Sequence[Any], problems: Problems) -> Features:

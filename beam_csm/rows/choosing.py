@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_csm.engine import sampling
+from beam_csm.engine import incidents, sampling
 from beam_csm.engine.living_stream import stream_class
 from beam_csm.events import columns
 from beam_csm.events.columns import Features, GrowingArray
@@ -82,6 +82,8 @@ def as_a_stream(reader: TableReader, group: RowsOfKey, objective: Objective) -> 
     if group.end_micros is not None and options.rules.timed:
         stream.advance(group.end_micros)
     stream.settle()
+    if reader.oracle.needs_sample:  # A sample of all rows describes them, whatever their order.
+        stream.incidents.pop(incidents.STALE_REFERENCES, None)
     for _, warning in stream.incidents.values():
         warnings.warn(warning, stacklevel=3)
     return [

@@ -80,9 +80,8 @@ def select_rows(
     picks: list[choosing.Pick] = []
     for group in reader.groups():
         objective = reader.oracle.objective(choosing.sample(reader, group))
-        choose = (
-            choosing.by_greedy if is_greedy and not objective.may_fail else choosing.as_a_stream
-        )
+        needs_stream = not is_greedy or objective.may_fail or objective.resample
+        choose = choosing.as_a_stream if needs_stream else choosing.by_greedy
         picks += choose(reader, group, objective)
     picks.sort(key=lambda pick: -pick.gain)
     positions = np.array([pick.position for pick in picks], np.int64)

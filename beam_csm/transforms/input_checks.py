@@ -11,30 +11,29 @@ from beam_csm.transforms import windows
 from beam_csm.transforms.settings import Settings
 
 
-def check_stream(settings: Settings, oracle: Oracle, resumes: bool) -> None:
+def check_stream(settings: Settings, oracle: Oracle) -> None:
     """Raises `OptionError` for an option that cannot work on an unbounded input."""
-    if oracle.needs_sample:
+    if oracle.needs_sample and not oracle.can_follow:
         raise OptionError(
-            f"{type(oracle).__name__} would sample the whole input, and this input never ends. "
-            "Give the oracle a `reference` of typical events (--reference); for log-det a "
-            "`bandwidth` (--bandwidth) is enough"
+            f"{type(oracle).__name__} would sample the whole input, and this input never ends"
         )
     if settings.rules.until is not None:
         raise OptionError("until is for a bounded input; on a stream the watermark is the clock")
     if settings.saves:
         raise OptionError("save_state is for a bounded input; a stream has its checkpoints")
-    if resumes and not settings.sorts:
+    if settings.resumes and not settings.sorts:
         raise OptionError(
             "a stream can resume only in event-time order, where events wait for the state"
         )
 
 
 def check_windows(
-    settings: Settings, lateness_millis: int, resumes: bool, element_type: Any, windowing: Any
+    settings: Settings, lateness_millis: int, element_type: Any, windowing: Any
 ) -> None:
     """Raises `OptionError` if the windows do not fit. The last two arguments describe the input."""
     upstream = windowing.windowfn
-    if (settings.saves or resumes) and not windows.is_plain(used := settings.window or upstream):
+    used = settings.window or upstream
+    if (settings.saves or settings.resumes) and not windows.is_plain(used):
         raise OptionError(
             "state is saved and resumed in global, fixed or sliding windows, not in "
             f"{type(used).__name__}"

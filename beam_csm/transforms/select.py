@@ -161,6 +161,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             snapshot_every,
             rules=self._options.rules,
             saves=bool(save_state),
+            resumes=resume is not None,
         )
         if not isinstance(resume, PCollection | None):
             raise OptionError(f"resume must be a PCollection, as from io.ReadState, not {resume!r}")
@@ -169,11 +170,11 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
     def expand(self, events: Any) -> Any:
         """Returns a `Selection`."""
         features = events | "Oracle" >> self._oracle
-        settings, resumes = self._settings_for(features), self._resume is not None
+        settings, resumes = self._settings_for(features), self._settings.resumes
         if not settings.bounded:
-            input_checks.check_stream(settings, self._oracle, resumes)
+            input_checks.check_stream(settings, self._oracle)
         input_checks.check_windows(
-            settings, self._lateness_millis, resumes, events.element_type, features.windowing
+            settings, self._lateness_millis, events.element_type, features.windowing
         )
         dispatcher = KeyDispatcher(settings, self._options, self._oracle)
         parcels, rejected, times = self._parcels(features, settings)

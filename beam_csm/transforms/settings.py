@@ -23,6 +23,7 @@ class Settings:
             where windows never expire, or are left to the runner.
         groups: the number of key groups, or None if each key has an address of its own.
         saves: whether the state is an output.
+        resumes: whether the job goes on from another's state.
     """
 
     key: Field | None = None
@@ -35,6 +36,11 @@ class Settings:
     rules: Rules = field(default_factory=Rules)
     groups: int | None = None
     saves: bool = False
+    resumes: bool = False
+
+    @property
+    def has_whole_input(self) -> bool:
+        return self.bounded and not (self.saves or self.resumes)
 
     @property
     def seeks_latest_time(self) -> bool:

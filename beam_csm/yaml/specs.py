@@ -56,8 +56,8 @@ def _built_in(name: str, settings: dict[str, Any]) -> oracles.Oracle:
         amount = "one field" if entry.takes_one_field else "at least one field"
         raise OptionError(f"the {name} oracle needs {amount} under `fields`")
     for setting in entry.settings:
-        if setting.file == "events" and isinstance(path := settings.get(setting.name), str):
-            settings[setting.name] = list(read_events(path))
+        if setting.file == "events" and setting.names_a_file(settings.get(setting.name)):
+            settings[setting.name] = list(read_events(settings[setting.name]))
     return as_oracle(entry.load()(*fields, **settings))
 
 

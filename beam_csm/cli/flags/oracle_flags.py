@@ -32,8 +32,8 @@ class Term:
 
     def files(self) -> list[tuple[registry.Setting, str]]:
         """The given settings that name a file, each with its path."""
-        given = (setting for setting in registry.settings() if setting.name in self.settings)
-        return [(setting, self.settings[setting.name]) for setting in given if setting.file]
+        given = ((setting, self.settings.get(setting.name, 0)) for setting in registry.settings())
+        return [(setting, value) for setting, value in given if setting.names_a_file(value)]
 
 
 class _ToTerm(argparse.Action):

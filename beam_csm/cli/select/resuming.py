@@ -130,7 +130,8 @@ class Handover:
             if saved := self._example:
                 opened = saved.opened()
                 sample = tuple(map(Column.from_wire, opened.progress.sample or ()))
-                objective = oracle.objective(sample if oracle.needs_sample else None)
+                is_sampled = oracle.needs_sample and (sample or not oracle.can_follow)
+                objective = oracle.objective(sample if is_sampled else None)
                 opened.load(b"check", options, lambda: objective, saved.address)
 
     def check_output(self, from_topic: bool) -> None:

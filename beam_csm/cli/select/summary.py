@@ -20,6 +20,10 @@ _TIGHT_SHARE = 0.9
 """A value below this share of its bound gets a note on what may have loosened the bound."""
 _EVICTION_NOTE = "evicted events loosen this bound; a larger --max-candidates can tighten it"
 _RULES_NOTE = "the best possible is that of the living events, under the rules"
+_STALE_NOTE = (
+    "this holds only for a reference that no longer describes the events; use --reference follow "
+    "(with --retune, if you resume)"
+)
 _INCIDENTS = {
     incidents.UNKNOWN_DELETES: (
         "Missed",
@@ -127,6 +131,7 @@ class Summary:
             rejected = wording.left_out(self.reasons.total(), accepted, self._expiries is not None)
             worth += f", leaving out {rejected}"
         notes = [_RULES_NOTE] if snapshots[0].algorithm == "living" else []
+        notes += [_STALE_NOTE] if self._incidents[incidents.STALE_REFERENCES] else []
         if worthless := len(snapshots) - len(shares):
             events = "living event" if snapshots[0].algorithm == "living" else "event"
             notes.append(f"no {events} is worth anything in {count(worthless, 'selection')}")

@@ -11,6 +11,8 @@ from beam_csm.events.wire import Format
 from beam_csm.objectives.base import Evaluation, Objective, largest
 
 EVICTED = Format("state", b"CSME", 2)
+UNKNOWN_VALUE = 1e250
+"""It stands for an evicted event's value where nothing is known of that. Sums of it are finite."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ class Evicted:
         """The same after f was multiplied by a factor, which may be 0."""
         joint_gain = self.joint_gain * factor if self.joint_gain < math.inf else math.inf
         return replace(self, singletons=self.singletons * factor, joint_gain=joint_gain)
+
+    def of_unknown_values(self) -> "Evicted":
+        """The same under a function that has changed in some way since they were evicted."""
+        singletons = np.full_like(self.singletons, UNKNOWN_VALUE)
+        return replace(self, singletons=singletons, joint_gain=math.inf if self.count else 0.0)
 
     def plus(
         self, solution: Evaluation, after: Objective, survivors: Integers, k: int

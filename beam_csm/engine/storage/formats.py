@@ -43,6 +43,7 @@ class Head(NamedTuple):
     # Version 1 has neither of these.
     rules: Mapping[str, Any] = {}
     progress: Mapping[str, Any] = {}  # the clock, and what a living stream adds
+    reference: Mapping[str, Any] | None = None  # if it follows, which is new in version 3
 
     def to_bytes(self) -> bytes:
         return HEAD.seal(self._asdict())

@@ -12,10 +12,12 @@ the floor, and they become the new floor. The evicted points of highest surplus 
 kept whole, as the *reserve*. Of the others only the k largest surpluses remain, which are upper
 bounds at any prices from the floor up. Good prices rise as a steady stream grows, but fall if it
 drifts.
+
+Only the boxes do not depend on the reference, so a reference that follows has no other part.
 """
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -25,6 +27,7 @@ from beam_csm.objectives.base import largest
 from beam_csm.objectives.bounds import boxes, prices
 from beam_csm.objectives.bounds.boxes import Boxes
 from beam_csm.objectives.bounds.summaries import is_due, joined, parts_of
+from beam_csm.objectives.lengths import as_points
 from beam_csm.objectives.vectors import Similarity
 
 # Good prices are seldom far below the second-best member's similarity. Entries under this share
@@ -49,6 +52,7 @@ class _Objective(Protocol):
     similarity: Similarity
     tiles: Floats
     peaks: Floats
+    resample: Any
 
     @property
     def features(self) -> Features: ...
@@ -92,10 +96,12 @@ class EvictedSummary(NamedTuple):
     floor: PriceFloor | None
 
     @classmethod
-    def read(cls, summary: Floats, reference_transposed: Floats) -> Self:
+    def read(cls, summary: Floats, objective: _Objective) -> Self:
         """Undoes `flat`. An empty array gives the summary of no events."""
-        axes, points = reference_transposed.shape
+        axes, points = objective.reference_transposed.shape
         peaks, boxed, packed_floor = parts_of(summary, 3)
+        if objective.resample:
+            peaks, packed_floor = np.ones(points), np.empty(0)
         evictions, lowest, dropped_surpluses, reserve, surpluses = parts_of(packed_floor, 5)
         if not np.isfinite(summary).all():
             raise ValueError("the outline of evicted events is out of range")
@@ -113,7 +119,7 @@ class EvictedSummary(NamedTuple):
         return cls(
             np.zeros(points) if is_new else peaks.reshape(points),
             Boxes.read(boxed, axes) if has_boxes else None,
-            floor if has_floor else None,
+            floor if has_floor and not objective.resample else None,
         )
 
     def flat(self) -> Floats:
@@ -126,7 +132,7 @@ def upgraded(objective: _Objective, summary: Floats, evicted: Floats) -> Floats:
 
     That version had either nothing, or boxes as [lows or highs, box, axis], some of them empty.
     """
-    blank = EvictedSummary.read(np.empty(0), objective.reference_transposed)
+    blank = EvictedSummary.read(np.empty(0), objective)
     boxed = None
     if len(summary):
         lows, highs = summary.reshape(2, -1, len(objective.reference_transposed))
@@ -138,10 +144,10 @@ def upgraded(objective: _Objective, summary: Floats, evicted: Floats) -> Floats:
 def summarise(evaluation: _Evaluation, k: int, earlier: Floats, rows: Integers) -> Floats:
     """The summary `earlier`, extended to cover these rows, which are about to be evicted."""
     objective = evaluation.objective
-    peaks, boxed, floor = EvictedSummary.read(earlier, objective.reference_transposed)
+    peaks, boxed, floor = EvictedSummary.read(earlier, objective)
     if not len(rows):
         return earlier
-    points = objective.features[0].values.reshape(len(objective), -1)[rows]
+    points = as_points(objective.features[0].take(rows), len(objective.reference_transposed))
     peaks = np.maximum(peaks, objective.peaks.max(axis=0))
     if boxed:
         boxed = boxed.plus(points, objective.similarity.bandwidth, len(objective))
@@ -199,7 +205,7 @@ def bound(evaluation: _Evaluation, k: int, evicted: Floats, summary: Floats) -> 
     # the surpluses of the rest, and the least prices at which those surpluses hold.
     accounts: list[tuple[Iterable[Floats], Floats, Floats]] = [((), evicted, zero_prices)]
     if len(summary):
-        earlier_peaks, boxed, floor = EvictedSummary.read(summary, objective.reference_transposed)
+        earlier_peaks, boxed, floor = EvictedSummary.read(summary, objective)
         peaks = np.maximum(peaks, earlier_peaks)
         least = float(peaks.sum())
         if boxed:

@@ -11,7 +11,8 @@ from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import Evaluation, Objective, as_rows, require_types
 from beam_csm.objectives.facility_location import bound
 from beam_csm.objectives.facility_location import kernels as kernels
-from beam_csm.objectives.facility_location.reference_warning import ReferenceWarning
+from beam_csm.objectives.facility_location.reference_warning import DriftMonitor, ReferenceWarning
+from beam_csm.objectives.lengths import Lengths, as_points
 from beam_csm.objectives.swaps import columns_of
 from beam_csm.objectives.vectors import Similarity, wrong_lengths
 
@@ -41,13 +42,16 @@ class FacilityLocation(Objective):
         settings: Mapping[str, Any] | None = None,
         warning: ReferenceWarning | None = None,
     ) -> None:
+        """Give a `warning` to have a fixed reference watched."""
         self._warning = warning
+        self._drift = DriftMonitor(reference, similarity) if warning else None
         self.reference_transposed = np.ascontiguousarray(reference.T)
         self.similarity = similarity
         super().__init__(settings)
 
     def clear(self) -> None:
         super().clear()
+        self._lengths = Lengths()
         self.tiles = np.zeros((0, self.reference_transposed.shape[1], kernels.LANES))
         self.peaks = np.zeros((0, self.reference_transposed.shape[1]))
         self.last_scan, self.tile_bests = np.zeros((2, 4, self.peaks.shape[1])), np.zeros((2, 0, 2))
@@ -56,11 +60,19 @@ class FacilityLocation(Objective):
         self.cached = np.empty((1, self.reference_transposed.shape[1]))
 
     def refusals(self, features: Features) -> Problems:
+        if self.resample:
+            return self._lengths.refusals(features[0].lengths)
         return wrong_lengths(features[0].lengths, len(self.reference_transposed))
+
+    @property
+    def has_stale_reference(self) -> bool:
+        return self._drift is not None and self._drift.has_drifted
 
     def append(self, features: Features) -> None:
         require_types(features, np.float64)
-        if len(features[0].values) != features[0].size * len(self.reference_transposed):
+        if self.resample:
+            self._lengths.note_taken(features[0].lengths)
+        elif len(features[0].values) != features[0].size * len(self.reference_transposed):
             raise ValueError("these vectors do not have the length of the reference points")
         first = len(self)
         super().append(features)
@@ -72,15 +84,16 @@ class FacilityLocation(Objective):
             kernels.copy_rows(*self._expected, self.tiles, self.peaks, first)
             self._expected = None
             return
-        points = features[0].values.reshape(-1, len(self.reference_transposed))
+        points = as_points(features[0], len(self.reference_transposed))
         for tile_start in range(-(first % kernels.LANES), len(points), kernels.LANES):
             start = max(tile_start, 0)
             block = self.similarity.between(
                 points[start : tile_start + kernels.LANES], self.reference_transposed
             )
             kernels.store(self.tiles, self.peaks, block, first + start)
-            if self._warning:
-                self._warning.note(block)
+            if self._warning and self._drift:
+                self._warning.note(nearest := block.max(axis=1))
+                self._drift.note(nearest)
 
     def expect_rows_of(self, other: Self, rows: Integers) -> None:
         self._expected = other.tiles, rows
@@ -115,6 +128,8 @@ class FacilityLocation(Objective):
 
     def bound(self, k: int, members: tuple[int, ...], evicted: Floats, outline: Floats) -> float:
         solution = self.evaluate(members)
+        if self.resample:  # No similarity is above 1.
+            evicted = np.full_like(evicted, self.reference_transposed.shape[1])
         priced = bound.bound(solution, k, evicted, outline)
         return min(priced, solution.bound_by_gains(k, evicted))
 

@@ -12,7 +12,8 @@ largest variances are equal.
 Evicted points in few dimensions are remembered as boxes. √v is a norm of φ that is at most its
 length, so within a box √v differs from that at the centre by at most the distance between the φs.
 In more dimensions the members at the first eviction become the *anchor*, a design that is kept with
-the k largest variances that it leaves to evicted points.
+the k largest variances that it leaves to evicted points. Those hold for one bandwidth only, so a
+bandwidth that follows the stream has no anchor.
 """
 
 from typing import NamedTuple, Self
@@ -55,16 +56,19 @@ class EvictedSummary(NamedTuple):
     variances: Floats
 
     @classmethod
-    def read(cls, summary: Floats, axes: int) -> Self:
+    def read(cls, summary: Floats, objective: Rows) -> Self:
         """Unpacks a summary, but discards it if its points have another number of coordinates.
 
         That happens when a stream's first vector had an unusual length.
         """
+        axes = objective.points.shape[1]
         stored_axes, boxed, anchor, weight, variances = parts_of(summary, 5)
         if not np.isfinite(summary).all() or (weight < 0).any():
             raise ValueError("the outline of evicted events is out of range")
         if not axes or stored_axes.sum() != axes:
             boxed = anchor = variances = np.empty(0)
+        if objective.resample:
+            anchor = variances = np.empty(0)
         return cls(axes, boxed, anchor.reshape(-1, axes or 1), float(weight.sum()), variances)
 
     def design(self, objective: Rows) -> "_Design":
@@ -80,13 +84,13 @@ def summarise(
 ) -> Floats:
     """The summary `earlier`, extended to cover these rows, which are about to be evicted."""
     axes, points, is_new = objective.points.shape[1], objective.points[rows], not len(earlier)
-    known = EvictedSummary.read(earlier, axes)
+    known = EvictedSummary.read(earlier, objective)
     if len(known.boxed) or (is_new and 0 < axes <= boxes.MOST_AXES):
         bandwidth = objective.similarity.bandwidth
         known = known._replace(
             boxed=Boxes.read(known.boxed, axes).plus(points, bandwidth, len(objective)).flat()
         )
-    if is_new and axes >= _FEWEST_AXES_FOR_AN_ANCHOR and len(members):
+    if is_new and axes >= _FEWEST_AXES_FOR_AN_ANCHOR and len(members) and not objective.resample:
         anchor = objective.points[members[:: -(-len(members) * axes // _MOST_ANCHOR_NUMBERS)]]
         anchored = known._replace(anchor=anchor, weight=len(members) / len(anchor))
         # The anchor is kept only if it beats the trivial bound, k times a singleton's value.
@@ -141,7 +145,7 @@ def bound(
     The first design is the members, and each later one evens out the largest variances further.
     `evicted` has the largest singleton values of evicted events.
     """
-    known = EvictedSummary.read(summary, objective.points.shape[1])
+    known = EvictedSummary.read(summary, objective)
     least = _bound_by_anchor(objective, k, known) if len(known.anchor) else np.inf
     points, radii, copies = _points_and_box_centres(objective, k, known.boxed)
     # Without boxes, an evicted event's variance is bounded by way of its singleton value.

@@ -11,7 +11,7 @@ from beam_csm.errors import OptionError
 from beam_csm.events.columns import Features, Floats
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.objectives.base import Evaluation, as_members, require_types
-from beam_csm.objectives.lengths import Lengths
+from beam_csm.objectives.lengths import Lengths, as_points
 from beam_csm.objectives.log_det import bound
 from beam_csm.objectives.log_det.factored import CholeskyEvaluation
 from beam_csm.objectives.log_det.rounded import RoundedEvaluation
@@ -77,11 +77,10 @@ class LogDet(Rows):
         lengths, column = features[0].lengths, self.features[0]
         self._lengths.note_taken(lengths)
         width = max(self.points.shape[1], int(lengths.max(initial=0)))
-        if len(column.values) == len(self) * width:
-            self.points = column.values.reshape(len(self), width)
-        else:  # An odd first vector. Zeros at the end change no distance.
-            self.points = np.zeros((len(self), width))
-            self.points[np.arange(width) < column.lengths[:, None]] = column.values
+        is_even = len(column.values) == len(self) * width  # This spares a look at every row.
+        self.points = (
+            column.values.reshape(len(self), width) if is_even else as_points(column, width)
+        )
 
     def evaluate(self, members: Iterable[int]) -> Evaluation:
         return self.at(as_members(members), _NO_FACTOR)
@@ -99,6 +98,8 @@ class LogDet(Rows):
         return bound.UNKNOWN_SUMMARY
 
     def bound(self, k: int, members: tuple[int, ...], evicted: Floats, outline: Floats) -> float:
+        if self.resample:
+            evicted = np.full_like(evicted, np.log1p(self.scale))
         by_designs = bound.bound(self, k, members, evicted, outline)
         return min(by_designs, super().bound(k, members, evicted, outline))
 

@@ -66,10 +66,7 @@ class BoundedFn(beam.DoFn):
 
     def process(self, group: tuple[GroupKey, Iterable[bytes]], manifest: Manifest) -> Iterator[Any]:
         (address_text, encoded_window), elements = group
-        address, needs_sample = (
-            Address.from_text(address_text),
-            self.dispatcher.oracle.needs_sample,
-        )
+        address = Address.from_text(address_text)
         window = self._window_coder.decode(encoded_window)
         output = OutputWindow(window, address.end_millis, address.end_millis)
         saves = self._settings.saves and address.end_millis >= manifest.open_from_millis
@@ -82,10 +79,10 @@ class BoundedFn(beam.DoFn):
             else:
                 parcels.append(Sealed.of(data))
         resumed_keys = list(store.states)
-        if needs_sample:
+        if self.dispatcher.draws_samples:
             self._draw_samples(store, address, self._opened(list(parcels)))
-            if derived := self._derived_settings(store, address):
-                yield output.element(outputs.DERIVED, derived)
+        if derived := self._derived_settings(store, address):
+            yield output.element(outputs.DERIVED, derived)
         expire_to_micros = manifest.clock_micros if self._settings.rules.living else None
         for batch in self.dispatcher.run(
             store, address, self._opened(parcels), resumed_keys, NEVER, expire_to_micros
@@ -126,7 +123,7 @@ class BoundedFn(beam.DoFn):
 
     def _derived_settings(self, store: _MemoryStore, address: Address) -> dict[str, float]:
         """Returns what the oracle works out from the sample, if the job has only one selection."""
-        if address.key is not None or address.window is not None:
+        if address.window is not None or (state := store.states.get(None)) is None:
             return {}
-        sample = tuple(map(Column.from_wire, store.open(None).progress.sample or ()))
+        sample = tuple(map(Column.from_wire, state.progress.sample or ()))
         return self.dispatcher.oracle.derived(sample) if sample else {}

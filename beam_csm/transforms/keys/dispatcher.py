@@ -75,7 +75,7 @@ class KeyDispatcher:
 
         def open_key(key: str | None) -> tuple[KeyState, KeyProcessor]:
             state, own = store.open(key), Address(key, address.window, address.end_millis)
-            objective = partial(self._objective, state.progress)
+            objective = partial(self.objective, state.progress)
             processor = KeyProcessor(
                 self.settings, self.owner, self.options, objective, state, own, collector
             )
@@ -112,9 +112,15 @@ class KeyDispatcher:
                 yield collector.take()
         yield collector.take()
 
-    def _objective(self, progress: Progress) -> Objective:
+    @property
+    def draws_samples(self) -> bool:
+        """Whether each key gets one sample of its events. Otherwise a reference follows them."""
+        oracle = self.oracle
+        return oracle.needs_sample and (self.settings.has_whole_input or not oracle.can_follow)
+
+    def objective(self, progress: Progress) -> Objective:
         """All keys share one objective, unless each builds its own from a sample of its events."""
-        if self.oracle.needs_sample:
+        if self.draws_samples or (self.oracle.needs_sample and progress.sample):
             return self.oracle.objective(tuple(map(Column.from_wire, progress.sample or ())))
         if self._shared_objective is None:
             self._shared_objective = self.oracle.objective()

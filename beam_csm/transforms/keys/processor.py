@@ -179,6 +179,8 @@ class KeyProcessor:
             kind, (times, warning) = stream.incidents.popitem()
             if kind == incidents.LEAPS and self._settings.bounded:
                 continue  # `latest_time` judges leaps better, over all keys.
+            if kind == incidents.STALE_REFERENCES and self._state.has_first_sample:
+                continue  # A sample of the whole input describes it, though not each stretch of it.
             place = "" if stream.key is None else f"key {stream.key!r}: "
             self._output.incident(kind, times, place + warning)
 

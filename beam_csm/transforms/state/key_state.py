@@ -108,7 +108,8 @@ class KeyState:
         if stream is None:
             metrics.RESTORES.inc()
             stored = self.progress.stream, self.history()
-            stream = kind.load(options, objective(), *stored, self.has_first_sample)
+            had_no_sample = self.has_first_sample or self.progress.sample == []
+            stream = kind.load(options, objective(), *stored, had_no_sample)
         self._loaded_revision = stream.revision
         return stream
 

@@ -1,0 +1,110 @@
+"""A reference that follows its stream: a sample of the living events, renewed as they change.
+
+Each event has a priority that never changes, and the sample is the living events of least priority.
+The stream reviews it now and then, and adopts it as the reference once an eighth of it differs.
+Reviews are due at points that depend on the events alone, so batching changes no delta.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from beam_csm.engine.eviction.successors import outclassed_by
+from beam_csm.engine.options import Options
+from beam_csm.engine.pool import Pool
+from beam_csm.engine.sampling import sample_size
+from beam_csm.events import columns
+from beam_csm.events.columns import Column, Features, Floats, Integers
+from beam_csm.events.rules import END, FOREVER
+from beam_csm.events.wire import Format
+
+REFERENCE = Format("state", b"CSMF", 1)
+
+_GOLDEN_RATIO = 0.6180339887498949  # Its multiples spread evenly over any stretch of the stream.
+_PARTS = 8  # A sample is adopted when one of this many parts of it has changed.
+_FEW = 64  # While there are fewer events than this and than k, each one changes the reference.
+_FRESH_HALF_LIVES = 2  # Up to this age every event may be drawn, and after it ever fewer.
+
+
+class Reference(NamedTuple):
+    """The sample that is in use, and when to review it.
+
+    Attributes:
+        seqs, features: those of its events, which the pool may no longer have.
+        age: the events since it was adopted.
+        review_age, review_micros: a review is due at this age, or at an event of this time.
+    """
+
+    seqs: Integers = np.empty(0, np.int64)
+    features: Features = ()
+    age: int = 0
+    review_age: int = 1
+    review_micros: int = FOREVER
+
+    def events_before_review(self, options: Options, ahead: Features) -> int:
+        """How many of these events come before the one at which a review is due."""
+        count = max(self.review_age - self.age - 1, 0)
+        if count and self.review_micros < FOREVER:
+            is_due = options.rules.clocks(ahead)[:count] >= self.review_micros
+            return int(is_due.argmax()) if is_due.any() else count
+        return count
+
+    def older_by(self, events: int) -> Self:
+        return self._replace(age=self.age + events)
+
+    def reviewed(self, options: Options, pool: Pool, living: Integers, now: int) -> "Reference":
+        """Schedules the next review. If it adopts a new sample, the result has age 0."""
+        rules, priorities = options.rules, _priorities(options, pool, living, now)
+        least = priorities.argsort(kind="stable")[: sample_size(options.k)]
+        rows = living[least[priorities[least] < np.inf]]
+        seqs, is_small = pool.seqs[rows], len(rows) <= min(options.k, _FEW)
+        size = max(len(seqs), len(self.seqs))
+        changed = size - len(np.intersect1d(seqs, self.seqs))
+        reference = self
+        if len(rows) and changed >= (1 if is_small else size / _PARTS):
+            scored = pool.objective.features[: -1 if rules.weighted else None]
+            reference = Reference(seqs, columns.take(scored, rows))
+        wait = 1 if is_small else max(1, reference.age // 4, len(rows) // (2 * _PARTS))
+        due = now + rules.half_life // 4 if rules.half_life else FOREVER
+        if rules.max_age and len(rows):
+            due = min(due, int(np.sort(pool.rule_columns[rows, END])[len(rows) // _PARTS]))
+        return reference._replace(review_age=reference.age + wait, review_micros=due)
+
+    def export(self) -> dict[str, int]:
+        """What changes with every event. The sample itself is in `to_chunk`."""
+        return dict(zip(self._fields[2:], self[2:], strict=True))
+
+    def to_chunk(self) -> bytes:
+        wires = [column.to_wire() for column in self.features]
+        return REFERENCE.seal([self.seqs.astype("<i8").tobytes(), wires])
+
+    @classmethod
+    def restored(cls, exported: Mapping[str, Any], chunks: Iterable[bytes]) -> Self:
+        if len(own := [chunk for chunk in chunks if chunk.startswith(REFERENCE.tag)]) != 1:
+            raise ValueError("its reference is missing or doubled")
+        with REFERENCE.opened(own[0]) as (seqs, wires):
+            features = tuple(map(Column.from_wire, wires))
+            schedule = (int(exported[name]) for name in cls._fields[2:])
+            return cls(np.frombuffer(seqs, "<i8").astype(np.int64), features, *schedule)
+
+
+def rows_to_retain(options: Options, pool: Pool, living: Integers, now: int) -> Integers:
+    """The rows that are in the sample, or will be once those ahead of them have left."""
+    rules, priorities = options.rules, _priorities(options, pool, living, now)
+    ends = pool.rule_columns[living, END] if rules.max_age else np.zeros(len(living), np.int64)
+    depth = sample_size(options.k) * (2 if rules.revises else 1)  # Any event may be deleted.
+    return living[(outclassed_by(-priorities, ends) < depth) & (priorities < np.inf)]
+
+
+def _priorities(options: Options, pool: Pool, rows: Integers, now: int) -> Floats:
+    """Heavier events come first. One that has faded away has infinity."""
+    rules = options.rules
+    draws: Floats = (pool.seqs[rows] + options.seed % 2**20) * _GOLDEN_RATIO % 1
+    if not rules.weighted or not len(rows):
+        return draws
+    relevances, born = pool.objective.features[-1].values.reshape(-1, 2)[rows].T
+    half_lives = (now - born) / rules.half_life if rules.half_life else np.zeros(len(rows))
+    with np.errstate(divide="ignore"):
+        faded = np.log2(draws) + half_lives
+        return np.where(faded > _FRESH_HALF_LIVES, np.inf, faded - np.log2(relevances))
