@@ -1,7 +1,7 @@
 """A reference that follows its stream: a sample of the living events, renewed as they change.
 
 Each event has a priority that never changes, and the sample is the living events of least priority.
-The stream reviews it now and then, and adopts it as the reference once an eighth of it differs.
+The stream reviews it now and then, and adopts it as the reference once enough of it differs.
 Reviews are due at points that depend on the events alone, so batching changes no delta.
 """
 
@@ -22,7 +22,9 @@ from beam_csm.events.wire import Format
 REFERENCE = Format("state", b"CSMF", 1)
 
 _GOLDEN_RATIO = 0.6180339887498949  # Its multiples spread evenly over any stretch of the stream.
-_PARTS = 8  # A sample is adopted when one of this many parts of it has changed.
+# A sample is adopted when one of so many parts of it has changed. Until then that part is not
+# represented. Where events age, adoptions never grow rarer, so each waits for more.
+_PARTS, _AGEING_PARTS = 16, 8
 _FEW = 64  # While there are fewer events than this and than k, each one changes the reference.
 _FRESH_HALF_LIVES = 2  # Up to this age every event may be drawn, and after it ever fewer.
 
@@ -61,14 +63,14 @@ class Reference(NamedTuple):
         seqs, is_small = pool.seqs[rows], len(rows) <= min(options.k, _FEW)
         size = max(len(seqs), len(self.seqs))
         changed = size - len(np.intersect1d(seqs, self.seqs))
-        reference = self
-        if len(rows) and changed >= (1 if is_small else size / _PARTS):
+        reference, parts = self, _AGEING_PARTS if rules.max_age or rules.half_life else _PARTS
+        if len(rows) and changed >= (1 if is_small else size / parts):
             scored = pool.objective.features[: -1 if rules.weighted else None]
             reference = Reference(seqs, columns.take(scored, rows))
-        wait = 1 if is_small else max(1, reference.age // 4, len(rows) // (2 * _PARTS))
+        wait = 1 if is_small else max(1, reference.age // 4, len(rows) // (2 * parts))
         due = now + rules.half_life // 4 if rules.half_life else FOREVER
         if rules.max_age and len(rows):
-            due = min(due, int(np.sort(pool.rule_columns[rows, END])[len(rows) // _PARTS]))
+            due = min(due, int(np.sort(pool.rule_columns[rows, END])[len(rows) // parts]))
         return reference._replace(review_age=reference.age + wait, review_micros=due)
 
     def export(self) -> dict[str, int]:

@@ -334,7 +334,8 @@ class LivingStream(Stream):
 
     def _check_successors(self) -> None:
         """Notes when fewer than k living rows are worth as much alone as an evicted event."""
-        if not len(self._evicted_living.ends):
+        # A reference that follows retains its own sample, and makes old values meaningless.
+        if not len(self._evicted_living.ends) or self._reference is not None:
             return
         best = self._evicted_living.best_value(self._clock)
         as_good = int((self._pool.objective.singletons[self._living()] >= best).sum())

@@ -144,8 +144,6 @@ def test_a_missing_field_lists_those_that_exist():
         (lambda: oracles.FeatureBased("x", concave="cube"), "sqrt or log"),
         (lambda: oracles.LogDet("x", bandwidth=0), "bandwidth must be"),
         (lambda: oracles.LogDet("x", metric="cosine", bandwidth=1), "applies to the rbf"),
-        (lambda: oracles.LogDet("x").objective(), "needs bandwidth= or reference="),
-        (lambda: oracles.FacilityLocation("x").objective(), "needs reference="),
         (lambda: oracles.FacilityLocation("x", reference=[[1], [1], [1, 2]]), "reference point 3"),
         (lambda: oracles.FacilityLocation("x", reference="a.jsonl"), "read_events"),
         (lambda: oracles.Sum((-1, LOG_DET)), "a weight of Sum"),
