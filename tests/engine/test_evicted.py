@@ -96,7 +96,7 @@ def evicted_by(oracle, events, k=5, cap=16):
 def test_every_evicted_point_lies_in_a_box(name):
     oracle, events = FUNCTIONS[name][0], stream(2, 700)
     summary, objective, gone = evicted_by(oracle, events)
-    boxed = bound.EvictedSummary.read(summary, objective.reference_transposed).boxes
+    boxed = bound.EvictedSummary.read(summary, objective).boxes
     points = oracle.features(events, {})[0].values.reshape(len(events), 1, -1)[gone]
     assert ((boxed.lows <= points) & (points <= boxed.highs)).all(axis=2).any(axis=1).all()
     assert len(boxed.table) <= 256 < boxed.counts.sum() == len(gone)
@@ -106,7 +106,7 @@ def test_every_evicted_point_lies_in_a_box(name):
 def test_the_floor_of_prices_accounts_for_the_largest_surpluses(seed):
     oracle, events = FUNCTIONS["facility-floor"][0], stream(seed, 300)
     summary, objective, gone = evicted_by(oracle, events, k=2)
-    peaks, _, floor = bound.EvictedSummary.read(summary, objective.reference_transposed)
+    peaks, _, floor = bound.EvictedSummary.read(summary, objective)
     everything = loaded(oracle, [events[n] for n in gone])
     actual = np.sort(everything.surpluses(floor.prices, np.arange(len(gone))))
     remembered = np.sort(np.append(floor.dropped_surpluses, floor.surpluses))

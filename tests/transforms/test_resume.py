@@ -13,6 +13,7 @@ from beam_csm.io.state import read_state, state_path
 from tests.living_model import RULES, living_events
 from tests.transforms.harness import (
     BUNDLED,
+    IN_PROCESS,
     PRISM,
     TAGS,
     Script,
@@ -89,9 +90,25 @@ def test_a_window_that_was_over_does_not_start_again(streams):
     assert "was over at 1970-01-01T00:00:25Z" in rejected.reason
 
 
+def sampled_monday(events):
+    """State with one fixed sample, as the releases saved it."""
+    sampled = oracles.FacilityLocation("xy")
+    sampled.can_follow = False
+    return run(events, oracle=sampled, save_state=True)
+
+
+def test_a_reference_follows_through_saved_state_and_into_a_stream():
+    events = [each | {"t": n} for n, each in enumerate(random_events(80))]
+    options = {"oracle": oracles.FacilityLocation("xy"), "time": "t"}
+    monday = run(events[:40], save_state=True, **options)
+    for tuesday, runner in ((events[40:], IN_PROCESS), (Script(events[40:]), BUNDLED)):
+        got = run(tuesday, runner=runner, resume=monday.state, **options)
+        assert monday.deltas + got.deltas == expected(events, **options)[0]
+
+
 def test_mondays_sample_stays():
     events, places = random_events(80), oracles.FacilityLocation("xy")
-    monday = run(events[:40], oracle=places, save_state=True)
+    monday = sampled_monday(events[:40])
     tuesday = run(events[40:], oracle=places, resume=monday.state)
     fixed = oracles.FacilityLocation("xy", reference=events[:40], **monday.derived[0])
     assert tuesday.derived == monday.derived
