@@ -86,6 +86,27 @@ def seconds_in(text: str) -> float | None:
     return sum(float(size) * _SECONDS[unit] for size, unit in re.findall(_SPAN_PART, spelt))
 
 
+def pace(name: str, value: Any) -> str:
+    """Reads so many in a span, as in 6/6h or 2/d, and writes it in the largest unit that fits."""
+    most, seconds = count_and_seconds(name, value)
+    millis = round(seconds * 1000)
+    unit = next(unit for unit in ("d", "h", "m", "s", "ms") if not millis % (1000 * _SECONDS[unit]))
+    return f"{most}/{millis // round(1000 * _SECONDS[unit])}{unit}"
+
+
+def count_and_seconds(name: str, value: Any) -> tuple[int, float]:
+    """The two parts of a pace."""
+    parts = isinstance(value, str) and re.fullmatch(r" *([0-9]{1,18}) */ *(.+?) *", value)
+    with suppress(OptionError):
+        if parts:
+            length = f"1{parts[2]}" if parts[2] in _SECONDS else parts[2]
+            return whole(name, int(parts[1])), span(name, length)
+    raise OptionError(
+        f"{name} must be a number of at least 1 and a duration, such as '6/6h' for six in any six "
+        f"hours, not {value!r}"
+    )
+
+
 def span(name: str, value: Any, least: float = 0.001) -> float:
     """Reads seconds from a number, text such as 7d, a `timedelta` or a Beam `Duration`."""
     seconds = None

@@ -160,6 +160,15 @@ class RuleOptions(TypedDict, total=False):
     pin_when: Annotated[
         _Field | Sequence[_Field] | None, _condition("is a member for as long as it is alive")
     ]
+    max_swaps: Annotated[
+        str | None,
+        Option(
+            "N/SPAN",
+            "at most N living members are displaced in any such span, as in 6/6h",
+            checks.pace,
+            needs_time=True,
+        ),
+    ]
 
 
 class RecordOptions(TypedDict, total=False):

@@ -59,6 +59,7 @@ class Model:
     def __init__(self, k, formula, rules):
         self.k, self.formula, self.rules = k, formula, rules
         self.latest, self.now = {}, -math.inf
+        self.swap_times, self.came_at = [], {}
 
     def born(self, event):
         return event[self.rules.get("age_from", "t")]
@@ -90,6 +91,23 @@ class Model:
             max(Counter(event[field] for event in events).values(), default=0) <= most
             for field, most in self.rules.get("caps", {}).items()
         )
+
+    def check_pace(self, delta, before, event):
+        """`event` made the delta, unless it is None. `before` has the versions before it."""
+        most, span = map(float, self.rules.get("max_swaps", "inf/1s")[:-1].split("/"))
+        now, displaced = round(seconds(delta.event_time), 3), {*delta.removed} - {*delta.added}
+        displaced = {name for name in displaced if self.end(before[name]) > now}
+        if event in self.pins():
+            displaced = set()
+        elif event is not None and event["id"] in displaced:
+            others = [before[name] for name in self.came_at if name != event["id"]]
+            if event["id"] not in self.alive() or not self.allows([*others, event]):
+                displaced.remove(event["id"])
+        self.swap_times += [now] * len(displaced)
+        assert sum(time > now - span + 1e-6 for time in self.swap_times) <= most
+        assert most == math.inf or all(self.came_at[name] < now for name in displaced)
+        stay = {*self.came_at} - {*delta.removed} | {*delta.added}
+        self.came_at = {name: self.came_at.get(name, now) for name in stay}
 
     def weight(self, event):
         relevance = event["votes"] if "relevance" in self.rules else 1

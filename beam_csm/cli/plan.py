@@ -43,6 +43,7 @@ def _floor_rows(options: Any, floor: float) -> list[tuple[str, str]]:
         worth = "weighted value" if rules.weighted else "possible"
         share = f"at least {terminal.percent(floor)} of the best {worth}"
         return [("Floor", f"{_floor(floor)}: in expectation, {share} after every event")]
+    swaps, _, span = str(rules.max_swaps).partition("/")
     promises = {
         "max_age": "a member leaves when it expires, in a delta of its own",
         "upsert": "only the latest version of an id counts",
@@ -50,6 +51,8 @@ def _floor_rows(options: Any, floor: float) -> list[tuple[str, str]]:
         "ban_when": "a member leaves when it is banned",
         "caps": "no cap is ever exceeded",
         "pin_when": "a pin is a member while it is alive, or else is rejected",
+        "max_swaps": f"at most {swaps} living members are displaced in any {span}; a swap that "
+        "must wait is a delta of its own",
     }
     first, *others = (promises[name] for name in rules.living)
     return [

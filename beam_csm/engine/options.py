@@ -11,6 +11,7 @@ from beam_csm.algorithms.check_point.plan import Plan, best_plan, changes_for, p
 from beam_csm.algorithms.check_point.textbook import CheckPoint
 from beam_csm.algorithms.encompassing_set import EncompassingSet
 from beam_csm.algorithms.guarded_swap import GuardedSwap
+from beam_csm.algorithms.living.pace import Pace
 from beam_csm.algorithms.living.search import Living
 from beam_csm.algorithms.swapping import Swapping
 from beam_csm.algorithms.top_k import TopK
@@ -83,7 +84,15 @@ class Options:
             self.pin_when,
             self.time_format,
             self.ban_when,
+            max_swaps=self.max_swaps,
         )
+
+    @property
+    def _pace(self) -> Pace | None:
+        if self.max_swaps is None:
+            return None
+        most, seconds = checks.count_and_seconds("max_swaps", self.max_swaps)
+        return Pace(most, round(seconds * 1e6))
 
     def _check_together(self) -> None:
         if self.epsilon is not None and self.max_changes is not None:
@@ -115,7 +124,8 @@ class Options:
         k, changes, min_gain = self.k, decision.max_changes, float(self.min_gain_for(objective))
         changes = min(changes, 2**62)  # Compiled code has no larger integers.
         if self.rules.living:
-            return Living(objective, k, changes, min_gain, [most for _, most in self.rules.caps])
+            caps = [most for _, most in self.rules.caps]
+            return Living(objective, k, changes, min_gain, caps, self._pace)
         if decision.algorithm in _BASELINES:
             return _BASELINES[decision.algorithm](objective, k)
         is_default = not self.textbook and isinstance(decision.routine, LocalSearch | None)

@@ -63,6 +63,7 @@ class Rules:
     pin_when: Field | Sequence[Field] | None = None
     time_format: str | None = None
     ban_when: Field | Sequence[Field] | None = None
+    max_swaps: str | None = None
 
     def __post_init__(self) -> None:
         if self.age_from is not None and not (self.half_life or self.max_age):
@@ -75,7 +76,7 @@ class Rules:
     @cached_property
     def living(self) -> list[str]:
         """The given options that can force a member to leave or to stay, whatever it is worth."""
-        names = ("max_age", "upsert", "delete_when", "ban_when", "caps", "pin_when")
+        names = ("max_age", "upsert", "delete_when", "ban_when", "caps", "pin_when", "max_swaps")
         return [name for name in names if getattr(self, name)]
 
     @cached_property
@@ -125,6 +126,7 @@ class Rules:
             **{name: span / 1e6 for name, span in spans.items() if span},
             "upsert": self.upsert,
             "caps": [[field_name(field), most] for field, most in self.caps],
+            "max_swaps": self.max_swaps,
         }
         return {name: value for name, value in values.items() if value}
 

@@ -106,11 +106,11 @@ def pace_holds(
 ) -> Matcher:
     """No span has more swaps than `max_swaps`, and none displaces a member as it comes.
 
-    A swap is the removal of a living member, other than to make room for a pin. The options are
-    those of the selection, which must have taken `events` as for `nothing_dead`.
+    A swap is the removal of a living member, other than for a pin or by its own update. The options
+    are those of the selection, which must have taken `events` as for `nothing_dead`.
     """
-    most, _, span_text = max_swaps.partition("/")
-    most, span = int(most), round(checks.span("max_swaps", span_text) * 1e6)
+    most, seconds = checks.count_and_seconds("max_swaps", max_swaps)
+    span = round(seconds * 1e6)
     conditions = {"delete_when": delete_when, "ban_when": ban_when, "pin_when": pin_when}
     log = _read_events(
         list(events), id, key, time, _rules(max_age, age_from, time_format, **conditions)
@@ -127,7 +127,8 @@ def pace_holds(
                 joined, left = churn(delta)
                 makes_room = not pins.isdisjoint((g, delta.event_id, at) for g in (None, group))
                 for member in () if makes_room else left:
-                    if not deaths.isdisjoint((g, member, at) for g in (None, group)):
+                    has_died = not deaths.isdisjoint((g, member, at) for g in (None, group))
+                    if has_died or member == delta.event_id:
                         continue
                     if joined_at.get(member) == at:
                         moment.fail(f"swaps {member!r} out at {delta.event_time}, when it came")

@@ -103,6 +103,13 @@ def test_digests_and_sidesteps_go_the_same_way_on_a_living_shelf(monkeypatch, se
     check(monkeypatch, k, oracles.Coverage("tags"), events, batch, **living_rules(rng))
 
 
+def test_a_pace_goes_the_same_way(monkeypatch):
+    for seed in range(12):
+        rng, events = random.Random(seed), lively(mixed(seed), seed)
+        options = living_rules(rng) | {"max_swaps": rng.choice(["1/5s", "3/40s"])}
+        check(monkeypatch, rng.choice([2, 9]), oracles.Coverage("tags"), events, 7, **options)
+
+
 def test_scores_are_summed_in_numpys_order():
     scores = np.random.default_rng(0).lognormal(0, 5, 128)
     assert [_sum_as_numpy(scores[:n]) for n in range(129)] == [scores[:n].sum() for n in range(129)]

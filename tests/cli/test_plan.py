@@ -13,6 +13,13 @@ def test_under_rules_there_is_no_floor_and_each_promise_is_named(cli):
     assert outcome.row("Bound") == "at most 10 members, and at most 1 added by one event"
 
 
+def test_a_pace_is_named(cli):
+    rules = cli("plan -k 10 --max-swaps 2/24h").row("Rules")
+    assert rules.startswith("at most 2 living members are displaced in any 1d")
+    outcome = cli("plan -k 10 --max-swaps often")
+    assert (outcome.code, "such as '6/6h'" in outcome.err) == (2, True)
+
+
 def test_weights_keep_the_floor(cli):
     plain = cli("plan -k 10 --max-changes 1").row("Floor")
     weighted = cli("plan -k 10 --max-changes 1 --relevance votes --half-life 1d").row("Floor")

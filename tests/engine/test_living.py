@@ -37,7 +37,10 @@ def cases(draw):
 @settings(max_examples=250)
 @given(cases())
 def test_every_step_keeps_the_rules_and_the_certificate(case):
-    k, name, rules, options, events = case
+    check_every_step(*case)
+
+
+def check_every_step(k, name, rules, options, events):
     (oracle, formula), view, seq = ORACLES[name], View(), 0
     selector = Selector(k, oracle, time="t", keep="title", keep_empty=True, **rules, **options)
     model = Model(k, formula, rules)
@@ -51,6 +54,7 @@ def test_every_step_keeps_the_rules_and_the_certificate(case):
             is_own_step = bool(rejected) or delta is not deltas[-1]
             versions = before if is_own_step else model.latest
             assert model.allows([versions[member] for member in view.members()])
+            model.check_pace(delta, before, None if is_own_step else event)
             if is_own_step and delta.event_id:
                 assert delta.event_id in delta.removed
                 assert seconds(delta.event_time) == model.end(before[delta.event_id])
@@ -68,7 +72,10 @@ def test_every_step_keeps_the_rules_and_the_certificate(case):
 @settings(max_examples=100)
 @given(cases(), st.integers(0, 99))
 def test_neither_batches_nor_restores_nor_the_clock_change_a_delta(case, seed):
-    k, name, rules, options, events = case
+    check_batches_and_restores(*case, seed)
+
+
+def check_batches_and_restores(k, name, rules, options, events, seed):
     arguments = {"k": k, "oracle": ORACLES[name][0], "time": "t", **rules, **options}
     whole, parts = Selector(**arguments), Selector(**arguments)
     expected, deltas, rng = whole.add_many(events, id), [], random.Random(seed)

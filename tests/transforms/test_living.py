@@ -118,6 +118,15 @@ def test_a_quiet_key_empties_by_the_watermark_and_goes_on_counting(runner, order
     assert [each.members for each in got.snapshots] == [["e101"]]
 
 
+@STREAMING
+@pytest.mark.usefixtures("plain")
+def test_a_held_back_swap_comes_by_the_watermark(runner):
+    events = [event(t, tags=list(range(t))) for t in (1, 3, 5)]
+    got = run(Script(events, 30, 100), k=1, runner=runner, max_swaps="1/1m")
+    assert moves(got.deltas)[1:] == [("e3", ["e3"], ["e1"]), ("", ["e5"], ["e3"])]
+    assert got.deltas[-1].event_time == "1970-01-01T00:01:03Z"
+
+
 def test_a_window_ages_to_its_end_unless_a_drain_comes_first():
     script = Script([event(1), event(55)], 70, [event(71)], 75)
     got = run(script, runner=BUNDLED, max_age=10, window=FixedWindows(60))

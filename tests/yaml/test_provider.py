@@ -122,7 +122,7 @@ def test_a_living_shelf_goes_on_from_one_day_to_the_next():
     rows = [row | {"site": "s", "op": "put"} for row in [*ROWS, ROWS[3] | {"day": "2024-01-03"}]]
     rows[-1]["op"] = "delete"
     options = {"time": "day", "relevance": "clicks", "half_life": "1d", "max_age": "36h"}
-    options |= {"upsert": True, "caps": {"site": 1}, "key_groups": 2}
+    options |= {"upsert": True, "caps": {"site": 1}, "key_groups": 2, "max_swaps": "1/d"}
     options |= {"id": ["site", "id"], "delete_when": ["op=spam", "op=delete"]}
     Path("monday.json").write_text(json.dumps({"stories": rows[:2]}))
     monday = {"type": "ReadEvents", "config": {"path": "monday.json", "records": "stories"}}

@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from beam_csm.algorithms.living import caps
+from beam_csm.algorithms.living.pace import Pace, allowed_at, hold_back_swaps, with_members
 from beam_csm.events.columns import Floats, Integers, Mask
+from beam_csm.events.rules import FOREVER
 from beam_csm.jit.arrays import ascending, row_range, take, union
 from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import TOLERANCE, Evaluation
 from beam_csm.objectives.swaps import no_swaps
 from beam_csm.search.improver import EMPTY_SLOT, Improver, rounding_noise, unlocked
-from beam_csm.search.thresholds import Moves, worthwhile_swaps
+from beam_csm.search.thresholds import NOMINAL_GAIN, Moves, worthwhile_swaps
 
 SEVERAL_SLOTS = -2
 
@@ -33,6 +35,8 @@ class CappedImprover(Improver):
         shortest_look: how many rows ahead the first scan of a solution covers.
         ahead: the first of the rows whose moves are remembered.
         ahead_moves: those moves.
+        pace: as it was when the present step began.
+        held_until: when the pace allows the first of the moves that the latest scan held back.
     """
 
     rule_columns: Integers = field(default_factory=lambda: np.empty((0, 0), np.int64))
@@ -40,6 +44,8 @@ class CappedImprover(Improver):
     shortest_look: int = 0
     ahead: int = 0
     ahead_moves: Moves = field(default_factory=lambda: (np.empty(0), np.empty(0, np.int64)))
+    pace: Pace | None = None
+    held_until: int = FOREVER
 
     def forget(self) -> None:
         """Must be called whenever the solution changes."""
@@ -51,6 +57,25 @@ class CappedImprover(Improver):
         return 0 <= row - self.ahead < len(changes) and changes[row - self.ahead] == 0
 
     def best_moves(self, solution: Evaluation, rows: Integers) -> Moves:
+        return self._timely(self.pace, solution, rows, self._remembered_moves(solution, rows))
+
+    def _timely(
+        self, pace: Pace | None, solution: Evaluation, rows: Integers, moves: Moves
+    ) -> Moves:
+        """Without the moves that the pace holds back."""
+        if pace is None:
+            return moves
+        changes, slots = moves[0].copy(), moves[1]
+        present, average = with_members(pace, solution.member_rows), average_value(solution)
+        self.held_until = hold_back_swaps(present, changes, slots, average)
+        for place in caps.places_of_class(slots, SEVERAL_SLOTS):
+            members = self.with_room_made(solution, int(rows[place])).member_rows
+            due = allowed_at(present, members, float(changes[place]) / average)
+            if due > present.now:
+                changes[place], self.held_until = 0.0, min(self.held_until, due)
+        return changes, slots
+
+    def _remembered_moves(self, solution: Evaluation, rows: Integers) -> Moves:
         changes, slots = self.ahead_moves
         place = rows[0] - self.ahead
         if len(rows) == 1 and 0 <= place < len(changes):
@@ -130,6 +155,12 @@ class CappedImprover(Improver):
                 if change > needed:
                     changes[place], slots[place] = change, SEVERAL_SLOTS
         return changes, slots
+
+
+@jitable
+def average_value(solution: Evaluation) -> float:
+    """A member's share of the value. It is never 0."""
+    return max(solution.value / max(len(solution.member_rows), 1), NOMINAL_GAIN)
 
 
 @kernel

@@ -5,12 +5,14 @@ newcomer needs two members to leave and a third event to take the room that is l
 one of greedy's members at a time, so that it keeps to the bound on changes.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from beam_csm.algorithms.living import caps
-from beam_csm.algorithms.living.improver import CappedImprover
+from beam_csm.algorithms.living.improver import CappedImprover, average_value
+from beam_csm.algorithms.living.pace import Pace, allowed_at
 from beam_csm.events.columns import Floats, Integers
 from beam_csm.jit.arrays import place_of_largest
 from beam_csm.jit.jitable import jitable
@@ -80,6 +82,24 @@ def walk(
     for row in missing.tolist():
         solution = walker.without_cheapest(walker.with_room_made(solution, row))
     return solution
+
+
+def part_within_pace(
+    solution: Evaluation, improver: CappedImprover, target: Integers, pace: Pace
+) -> Evaluation:
+    """The best set on the way to the target that the pace allows now.
+
+    A walk may lose before it gains, so under a pace it must not stop half-way to wait.
+    """
+    best = reached = solution
+    for row in target[~solution.is_member(target)]:
+        reached = walk(reached, improver, target, row[None])
+        if allowed_at(pace, reached.member_rows, math.inf) > pace.now:
+            break
+        gain = (reached.value - solution.value) / average_value(solution)
+        if reached.value > best.value and allowed_at(pace, reached.member_rows, gain) <= pace.now:
+            best = reached
+    return best
 
 
 def still_possible(target: Integers, improver: CappedImprover, living: Integers) -> Integers:

@@ -9,10 +9,12 @@ place, and a pin comes in. What is left of `max_changes` goes to the best moves 
 
 When a member that was worth many has gone, one step may leave the shelf far short of what it could
 be. If events have times, it then *refills* by steps of its own, without waiting for more events.
+Under a pace it does so for any move that is left, at the time when the pace allows it.
 
 The stream knows the ids. It passes a table of steps, which says what row each event replaces.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -32,7 +34,13 @@ from beam_csm.algorithms.changes import (
 )
 from beam_csm.algorithms.living.caps import has_full_group
 from beam_csm.algorithms.living.improver import CappedImprover
-from beam_csm.algorithms.living.review import greedy_under_rules, still_possible, walk
+from beam_csm.algorithms.living.pace import Pace, after_step, allowed_at, before_step, with_members
+from beam_csm.algorithms.living.review import (
+    greedy_under_rules,
+    part_within_pace,
+    still_possible,
+    walk,
+)
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.events.rules import END, FOREVER, GROUPS, KIND, PIN
 from beam_csm.jit.arrays import index_of, place_of_largest
@@ -63,15 +71,22 @@ class Living(Algorithm):
     Attributes:
         held: by row. A row is held from its own step until its id is replaced or deleted. It is
             *alive* while it is held and has not expired.
-        settled: no living row improves the solution.
-        refill_at: when the next step of a refill is due, or `FOREVER`.
+        settled: no living row improves the solution, or none may before `refill_at`.
+        refill_at: when the next step of a refill or a held-back swap is due, or `FOREVER`.
         target: the set that the solution is walking to, if a review has found it lagging.
     """
 
     def __init__(
-        self, objective: Objective, k: int, max_changes: int, min_gain: float, caps: Sequence[int]
+        self,
+        objective: Objective,
+        k: int,
+        max_changes: int,
+        min_gain: float,
+        caps: Sequence[int],
+        pace: Pace | None = None,
     ) -> None:
         super().__init__(objective)
+        self.pace = pace
         self.max_changes, self.held = max_changes, np.zeros(0, np.bool_)
         self.improver = CappedImprover(
             k,
@@ -103,6 +118,9 @@ class Living(Algorithm):
         if len(self.target):
             return
         fresh = greedy_under_rules(self.objective, self.improver, self.living(clock))
+        pace = before_step(self.pace, clock, NO_ROW, NO_ROW)
+        if pace and self.solution.value < (1 - tolerated_lag) * fresh.value:
+            fresh = part_within_pace(self.solution, self.improver, fresh.member_rows, pace)
         if self.solution.value < (1 - tolerated_lag) * fresh.value:
             self.target, self.settled = fresh.member_rows, False
             if clock > -FOREVER:
@@ -128,10 +146,10 @@ class Living(Algorithm):
             self.take_steps(steps, most_own_steps, log)
             return changes_in(log.numbers, log.values)
         rules = improver.size, improver.min_gain, improver.locked, improver.rule_columns
-        numbers, values, members, self.settled, self.refill_at = _run_compiled(
+        numbers, values, members, self.settled, self.refill_at, self.pace = _run_compiled(
             form,
             (*rules, improver.caps, self.max_changes),
-            (self.solution.member_rows, self.held, self.settled, self.refill_at),
+            (self.solution.member_rows, self.held, self.settled, self.refill_at, self.pace),
             steps,
             most_own_steps,
         )
@@ -174,8 +192,11 @@ class Living(Algorithm):
         is_pin = new != NO_ROW and improver.locked[new]
         is_forced = slot >= 0 or is_pin
         if is_forced:
-            self.settled = False
             improver.forget()
+        if is_forced or self.refill_at <= clock:
+            self.settled = False
+        held_until = self.refill_at if self.settled else FOREVER
+        improver.pace, improver.held_until = before_step(self.pace, clock, old, new), FOREVER
         if slot >= 0:
             self.solution = self.solution.minus(slot)
         if is_pin:
@@ -191,10 +212,13 @@ class Living(Algorithm):
             solution, settled, _ = self._improved(living, budget - 1)
         self.solution, self.settled = solution, settled
 
-        refills = not settled and clock > -FOREVER
-        if refills and self.refill_at == FOREVER:  # A refill that has begun goes on to its end.
-            refills = is_forced and self._falls_short(living)
-        self.refill_at = clock + REFILL_MICROS if refills else FOREVER
+        refills, is_paced = not settled and clock > -FOREVER, self.pace is not None
+        # Without a pace, a refill that has begun goes on to its end.
+        if refills and (self.refill_at == FOREVER or (is_paced and not self._is_walking())):
+            refills = (is_forced or is_paced) and self._falls_short(living)
+        held_until = improver.held_until if moves else min(improver.held_until, held_until)
+        self.refill_at = clock + REFILL_MICROS if refills else held_until
+        self.pace = after_step(improver.pace, solution.member_rows)
 
     @compiled_as(_replace)
     def _step(self, old: int, new: int, is_resent: bool, clock: int) -> None:
@@ -211,21 +235,26 @@ class Living(Algorithm):
             if len(self.solution.members) < self.improver.size:
                 with suppress(Exception):
                     self.solution = self.improver.improve(self.solution, earlier, 1)[0]
+            self.pace = after_step(self.improver.pace, self.solution.member_rows)
+
+    @compiled_as(lambda self: False)
+    def _is_walking(self) -> bool:
+        return len(self.target) > 0
 
     def _may_stay(self, row: int) -> bool:
         """Whether a member's new version may take its place without competing for it."""
         improver, members = self.improver, self.solution.member_rows
         is_blocked = has_full_group(improver.rule_columns, improver.caps, members, row)
-        return not is_blocked and bool(self.objective.singletons[row] > 0)
+        return not is_blocked and (self.pace is not None or self.objective.singletons[row] > 0)
 
     def _falls_short(self, living: Integers) -> bool:
-        """Whether an empty slot could be filled, or a swap would gain much."""
+        """Whether an empty slot could be filled, or a swap gains much or is due by the pace."""
         solution, k = self.solution, self.improver.size
         gains = self.improver.best_moves(solution, living)[0]
         best = gains[place_of_largest(gains, False)]
         self.settled = bool(best == 0)
-        has_room = len(solution.member_rows) < k
-        return bool(best > 0 and (has_room or best >= _SHORT_BY * solution.value / k))
+        takes_any = len(solution.member_rows) < k or self.pace is not None
+        return bool(best > 0 and (takes_any or best >= _SHORT_BY * solution.value / k))
 
     def _after_best_moves(self, living: Integers, budget: int) -> tuple[Evaluation, bool, int]:
         return self.improver.improve(self.solution, living, budget, self.settled)
@@ -238,6 +267,11 @@ class Living(Algorithm):
         target = still_possible(self.target, self.improver, living)
         missing = target[~self.solution.is_member(target)]
         solution, moves = walk(self.solution, self.improver, target, missing[:budget]), len(missing)
+        if pace := self.improver.pace:
+            present = with_members(pace, self.solution.member_rows)
+            if allowed_at(present, solution.member_rows, math.inf) > pace.now:
+                self.target = target[:0]  # A pin or a newcomer has come in its way.
+                return self._after_best_moves(living, budget)
         self.target = target if moves > budget else target[:0]
         self.improver.forget()
         solution, settled, more = self.improver.improve(solution, living, max(budget - moves, 0))
@@ -249,6 +283,7 @@ class Living(Algorithm):
             "settled": self.settled,
             "refill_at": self.refill_at,
             "target": rows(self.target.tolist()),
+            **({"pace": self.pace.export(rows)} if self.pace else {}),
         }
 
     def restore(self, state: State, rows: Rows) -> None:
@@ -257,6 +292,8 @@ class Living(Algorithm):
         # Version 2 has neither of these.
         self.refill_at = int(state.get("refill_at", FOREVER))
         self.target = as_rows(rows(state.get("target", ())))
+        if self.pace:
+            self.pace = self.pace.restored(state.get("pace", {}), rows, self.solution.member_rows)
 
 
 @jitable
@@ -297,6 +334,7 @@ class _CompiledLiving(Living):
     held: Mask
     settled: bool
     refill_at: int
+    pace: Pace | None
 
 
 @kernel_over_objectives
@@ -304,11 +342,18 @@ def _run_compiled(
     form: Objective, settings: Any, state: Any, steps: Integers, most_own_steps: int
 ) -> Any:
     k, min_gain, pins, rule_columns, caps, max_changes = settings
-    members, held, settled, refill_at = state
+    members, held, settled, refill_at, pace = state
     improver = CappedImprover(
-        k, min_gain, pins, True, rule_columns, caps, _SHORTEST_LOOK, 0, no_swaps(0)
+        k, min_gain, pins, True, rule_columns, caps, _SHORTEST_LOOK, 0, no_swaps(0), pace, FOREVER
     )
     solution, log = evaluate(form, members), empty_log()
-    self = _CompiledLiving(form, max_changes, improver, solution, held, settled, refill_at)
+    self = _CompiledLiving(form, max_changes, improver, solution, held, settled, refill_at, pace)
     self.take_steps(steps, most_own_steps, log)
-    return log.numbers, log.values, self.solution.member_rows, self.settled, self.refill_at
+    return (
+        log.numbers,
+        log.values,
+        self.solution.member_rows,
+        self.settled,
+        self.refill_at,
+        self.pace,
+    )

@@ -19,7 +19,7 @@ from beam_csm.options import (
 
 _GROUPS = {
     "selection": AlgorithmOptions,
-    "relevance, age, updates, caps and pins": RuleOptions,
+    "relevance, age, updates, caps, pins, pace and budget": RuleOptions,
     "records": RecordOptions,
     "state": StateOptions,
 }
