@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import alternatives, command, engine, large_k, living, peers, quality
+from benchmarks import alternatives, command, embeddings, engine, large_k, living, peers, quality
 from benchmarks.workloads import Logs
 
 SUITES = {
@@ -11,6 +11,7 @@ SUITES = {
     "alternatives": alternatives,
     "peers": peers,
     "engine": engine,
+    "embeddings": embeddings,
     "large-k": large_k,
     "living": living,
     "command": command,

@@ -11,8 +11,11 @@ Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 
+LONG_VECTOR = 64
+"""From this many numbers, as in an embedding, a vector may be held in float32."""
+
 _LONG_ROW = 16  # Rows of one such length are quicker to copy as a matrix.
-_STORED_TYPES = ("<f8", "<i8", "<u8", "|u1")
+_STORED_TYPES = ("<f8", "<f4", "<i8", "<u8", "|u1")
 
 
 def offsets_of(lengths: Sequence[int] | NDArray[Any]) -> Integers:
@@ -23,7 +26,11 @@ def offsets_of(lengths: Sequence[int] | NDArray[Any]) -> Integers:
 
 
 class Column(NamedTuple):
-    """One array per event, of any length: event i has `values[offsets[i]:offsets[i + 1]]`."""
+    """One array per event, of any length: event i has `values[offsets[i]:offsets[i + 1]]`.
+
+    float32 is only a smaller way to hold numbers that it can hold exactly. Which of the two types
+    of float a column has depends on its batch, so no result may depend on that.
+    """
 
     offsets: Integers
     values: NDArray[Any]
@@ -54,6 +61,11 @@ class Column(NamedTuple):
     @property
     def lengths(self) -> Integers:
         return self.offsets[1:] - self.offsets[:-1]
+
+    @property
+    def bytes_per_value(self) -> int:
+        """The size that limits count, which is the same for both types of float."""
+        return 8 if self.values.dtype == np.float32 else self.values.itemsize
 
     def row(self, index: int) -> NDArray[Any]:
         return self.values[self.offsets[index] : self.offsets[index + 1]]
@@ -123,12 +135,13 @@ def spread(features: Features, rows: Integers, size: int) -> Features:
 
 def row_bytes(features: Features, index: int) -> tuple[bytes, ...]:
     """Returns bytes that two events share exactly if they have the same features."""
-    return tuple(column.row(index).tobytes() for column in features)
+    rows = (column.row(index) for column in features)
+    return tuple((row.astype("f8") if row.dtype == "f4" else row).tobytes() for row in rows)
 
 
 def sizes(features: Features) -> Integers:
     """The size of each event's features in bytes."""
-    first, *others = (column.lengths * column.values.itemsize for column in features)
+    first, *others = (column.lengths * column.bytes_per_value for column in features)
     return sum(others, first)
 
 
@@ -164,6 +177,8 @@ class GrowingColumn:
 
     def extend(self, column: Column) -> None:
         self._offsets.extend(column.offsets[1:] + len(self._values.view))
+        if column.values.itemsize > self._values.view.itemsize and len(column.values):
+            self._values = GrowingArray(self._values.view.astype(column.values.dtype))
         self._values.extend(column.values)
 
     @property

@@ -22,6 +22,7 @@ from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.input_warnings import InputWarnings
 from beam_csm.events.rules import DELETE, END, KIND, MOVE, TRUNCATE, Rules
 from beam_csm.events.tables.base import Table
+from beam_csm.events.tables.decoded import holds_long_vectors
 from beam_csm.events.values.placeholders import PLACEHOLDER, is_placeholder
 
 FeaturesFn: TypeAlias = Callable[[Sequence[Any], Problems], Features]
@@ -164,7 +165,9 @@ class Intake:
         """Finds the updates in which a change log left out a column that the selection uses."""
         problems = Problems()
         for field in self._content_fields:
-            if isinstance(events, Table) and events.amounts(field) is not None:
+            if isinstance(events, Table) and (
+                holds_long_vectors(events.numbers(field)) or events.amounts(field) is not None
+            ):
                 continue  # These columns hold plain numbers.
             for index, value in enumerate(fields.read_matches(events, field, {}, required=False)):
                 if is_placeholder(value):

@@ -18,11 +18,12 @@ import numpy as np
 
 from beam_csm.errors import OptionError
 from beam_csm.events.arrivals import Arrivals
-from beam_csm.events.columns import Column, Features, Floats, Integers, Mask, row_bytes
+from beam_csm.events.columns import Column, Features, Floats, Integers, Mask
 from beam_csm.events.extraction import fields, items
 from beam_csm.events.extraction.conditions import Condition, any_holds, parse_conditions
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time, read_times
+from beam_csm.events.extraction.unit_vectors import comparable_bytes
 from beam_csm.events.extraction.vectors import as_matrix
 from beam_csm.options import CONDITIONS, TIMED_OPTIONS
 
@@ -196,7 +197,7 @@ class Rules:
         values = fields.read(events, self.relevance, problems)
         plain = as_matrix(values) if set(map(type, values)) <= {int, float} else None
         if plain is not None and plain.min() >= 0 and plain.max() <= _MOST_RELEVANCE:
-            return plain.ravel() + 0.0
+            return plain.ravel()
         return np.array(fields.convert_each(values, _as_relevance, 0.0, self.relevance, problems))
 
     def scored(self, arrivals: Arrivals) -> Arrivals:
@@ -208,7 +209,7 @@ class Rules:
 
     def identity(self, features: Features, row: int) -> tuple[bytes, ...]:
         """Returns bytes that two events share exactly if they differ in nothing but times."""
-        parts = list(row_bytes(features, row))
+        parts = [comparable_bytes(column.row(row)) for column in features]
         if self.has_rule_columns:
             parts[-1] = np.delete(features[-1].row(row), [NOW, END]).tobytes()
         if self.weighted:

@@ -11,6 +11,7 @@ from typing import Any
 from beam_csm import checks
 from beam_csm.errors import OptionError
 from beam_csm.events.batch import EventBatch
+from beam_csm.events.tables.decoded import DecodedColumns
 from beam_csm.events.values.unreadable import PartlyRead, row_of
 from beam_csm.io import files, lakes, saved_datasets
 from beam_csm.io.errors import ReadError
@@ -182,15 +183,18 @@ def read_split(split: Split) -> Iterator[EventBatch]:
         batches = json_wrapping.unwrapped(split.source, batches)
     partition = {name: delimited.cell_value(text) for name, text in split.source.partition}
     for batch in batches:
-        for name, value in partition.items():
-            for event in batch.events:
-                if isinstance(event, dict):
-                    event.setdefault(name, value)
+        if isinstance(batch.events, DecodedColumns):
+            batch.events = batch.events.with_defaults(partition)
+        elif isinstance(batch.events, list):
+            for name, value in partition.items():
+                for event in batch.events:
+                    if isinstance(event, dict):
+                        event.setdefault(name, value)
         yield batch
 
 
 def _reject_partly_read(batch: EventBatch) -> EventBatch:
-    if PartlyRead not in map(type, batch.events):
+    if not isinstance(batch.events, list) or PartlyRead not in map(type, batch.events):
         return batch
     events = dict(enumerate(batch.events))
     reasons = {index: e.reason for index, e in events.items() if isinstance(e, PartlyRead)}

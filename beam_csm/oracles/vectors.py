@@ -10,6 +10,7 @@ from beam_csm.errors import OptionError
 from beam_csm.events.columns import Column, Features, Floats
 from beam_csm.events.extraction import globe
 from beam_csm.events.extraction.fields import Field, Problems, field_name
+from beam_csm.events.extraction.unit_vectors import of_length_one
 from beam_csm.events.extraction.vectors import read_vectors
 from beam_csm.events.tables.adapters import as_table
 from beam_csm.events.values.serialization import fields_of
@@ -23,6 +24,7 @@ from beam_csm.registry import FOLLOW
 
 _LEAST_BANDWIDTH, _MOST_BANDWIDTH = 1e-100, 1e100
 _MOST_SCALE = 1e12  # Beyond this, rounding swamps the identity in I + a·K.
+_MOST_SCALE_FOR_FLOAT32 = 1000  # Beyond this, the rounding of a vector would show in the value.
 _SHARE_OF_NEIGHBOURS = 0.05
 _MOST_POINTS_COMPARED = 512
 
@@ -31,6 +33,7 @@ class VectorOracle(FieldOracle):
     """Reads one list field or several number fields, and settles how vectors are compared."""
 
     can_follow = True
+    _rounds_long_cosines = True
 
     def __init__(
         self,
@@ -76,14 +79,14 @@ class VectorOracle(FieldOracle):
         return objective
 
     def features(self, events: Sequence[Any], problems: Problems) -> Features:
-        vectors = self._vectors(events, self._fields, problems)
+        vectors = self._vectors(events, self._fields, problems, self._rounds_long_cosines)
         if self._reference is not None:
             for index, reason in wrong_lengths(vectors.lengths, self._reference.shape[1]).items():
                 problems.setdefault(index, reason)
         return (vectors,)
 
     def _vectors(
-        self, events: Sequence[Any], fields: Sequence[Field], problems: Problems
+        self, events: Sequence[Any], fields: Sequence[Field], problems: Problems, rounds: bool
     ) -> Column:
         """Reads the vectors, and maps them to where the metric is a distance or a dot product."""
         vectors = read_vectors(events, fields, problems, self._read_numbers)
@@ -91,11 +94,7 @@ class VectorOracle(FieldOracle):
             return globe.in_space(vectors, self._latitude_first, problems)
         if self._metric != "cosine" or not events:
             return vectors
-        norms = np.sqrt(np.add.reduceat(vectors.values**2, vectors.offsets[:-1]))
-        for index in (norms == 0).nonzero()[0].tolist():
-            problems.setdefault(index, "the vector is zero, so it has no cosine with any other")
-            norms[index] = 1
-        return Column(vectors.offsets, vectors.values / np.repeat(norms, vectors.lengths))
+        return of_length_one(vectors, problems, rounds)
 
     def _read_reference(self, reference: Iterable[Any]) -> Floats:
         table = as_table(reference)
@@ -112,11 +111,11 @@ class VectorOracle(FieldOracle):
         fields = self._fields
         if fields_of(points[0]) is None:  # The points are bare vectors, or the rows of a matrix.
             fields = (_vector if table is None else "*",)
-        vectors = self._vectors(points, fields, problems)
+        vectors = self._vectors(points, fields, problems, False)  # Stored state has their digest.
         problems = wrong_lengths(vectors.lengths, _commonest_length(vectors)) | problems
         if problems:
             raise OptionError(f"reference point {min(problems) + 1}: {problems[min(problems)]}")
-        return vectors.values.reshape(len(points), -1)
+        return vectors.values.astype(np.float64).reshape(len(points), -1)
 
     def _points(self, sample: Features | None) -> Floats:
         """The reference, or else the sample's vectors of the commonest length."""
@@ -125,7 +124,8 @@ class VectorOracle(FieldOracle):
         if not sample or not sample[0].size:
             return np.zeros((1, 1))  # The input has no valid event to score.
         length = _commonest_length(sample[0])
-        return sample[0].take((sample[0].lengths == length).nonzero()[0]).values.reshape(-1, length)
+        vectors = sample[0].take((sample[0].lengths == length).nonzero()[0])
+        return vectors.values.astype(np.float64).reshape(-1, length)
 
     def _bandwidth_for(self, distances: Floats) -> float:
         """Derives the bandwidth from the distances between reference points. Some are not 0."""
@@ -220,6 +220,7 @@ class LogDet(VectorOracle):
             *fields, reference=reference, bandwidth=bandwidth, metric=metric, split=split
         )
         self._scale = checks.number("scale", scale, 1e-6, _MOST_SCALE)
+        self._rounds_long_cosines = self._scale <= _MOST_SCALE_FOR_FLOAT32
         self.needs_sample = reference is None and self._derives_bandwidth
         self._follows &= self._derives_bandwidth  # The reference has no other use.
 

@@ -46,7 +46,7 @@ class RetentionLimit:
     def cost(self, arrivals: Arrivals) -> int:
         size = sum(map(len, arrivals.kept or ()))
         for column in arrivals.features:
-            size += column.values.nbytes
+            size += len(column.values) * column.bytes_per_value
         costs = None if size <= self._bytes_per_event else self._costs(arrivals)
         return len(arrivals) if costs is None else int(costs.sum())
 

@@ -65,7 +65,7 @@ def checked_pool(pool: Pool, ids_may_repeat: bool) -> Pool:
 
 
 def _check_range(values: np.ndarray[Any, Any], least: float, most: float) -> None:
-    if not least <= values.min(initial=0) <= values.max(initial=0) <= most:
+    if not least <= float(values.min(initial=0)) <= float(values.max(initial=0)) <= most:
         raise ValueError("the features of an event are out of range")
 
 

@@ -5,8 +5,9 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from beam_csm.events.columns import Column, Floats
+from beam_csm.events.columns import LONG_VECTOR, Column
 from beam_csm.events.extraction import fields
 from beam_csm.events.extraction.fields import BadValueError, Field, Problems
 from beam_csm.limits import MAX_MAGNITUDE, MAX_VECTOR_LENGTH
@@ -39,19 +40,25 @@ def as_vector(value: Any) -> list[float]:
     return numbers
 
 
-def as_matrix(values: list[Any]) -> Floats | None:
-    """Returns a row for each value if all are plain, valid and of one length, or else None."""
+def as_matrix(values: Any, keeps_float32: bool = False) -> NDArray[Any] | None:
+    """Returns a row for each value if all are plain, valid and of one length, or else None.
+
+    It is in float64, except that `keeps_float32` leaves long vectors of smaller floats in float32.
+    """
     try:
-        matrix = np.array(values)
+        matrix = np.asarray(values)
     except MemoryError:
         raise
     except Exception:  # The values are ragged or odd, so the caller reads them one by one.
         return None
     if matrix.dtype.kind not in "fiu" or matrix.ndim > 2 or not matrix.size:
         return None
-    matrix = matrix.astype(np.float64, copy=False).reshape(len(values), -1)
-    is_valid = matrix.shape[1] <= MAX_VECTOR_LENGTH and np.abs(matrix).max() <= MAX_MAGNITUDE
-    return matrix + 0.0 if is_valid else None  # Adding 0 turns −0 into 0.
+    matrix = matrix.reshape(len(values), -1)
+    is_small = keeps_float32 and matrix.dtype.char in "ef" and matrix.shape[1] >= LONG_VECTOR
+    # Adding 0 turns −0 into 0.
+    matrix = np.add(matrix, 0, dtype=np.float32 if is_small else np.float64, order="C")
+    is_in_range = -MAX_MAGNITUDE <= float(matrix.min()) <= float(matrix.max()) <= MAX_MAGNITUDE
+    return matrix if is_in_range and matrix.shape[1] <= MAX_VECTOR_LENGTH else None
 
 
 def read_vectors(
@@ -62,7 +69,7 @@ def read_vectors(
 ) -> Column:
     """Joins the fields' numbers. Lengths may differ, and a bad event's row is never empty."""
     columns = [read(events, field, problems) for field in names]
-    matrices = [matrix for matrix in map(as_matrix, columns) if matrix is not None]
+    matrices = [matrix for each in columns if (matrix := as_matrix(each, True)) is not None]
     if len(matrices) == len(columns):
         return Column.of_matrix(matrices[0] if len(matrices) == 1 else np.hstack(matrices))
     parts = [

@@ -93,6 +93,8 @@ def decoded_sizes(column: Any) -> Integers:
         return np.array(entries[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()])
     if pa.types.is_map(kind):
         return decoded_sizes(column.cast(pa.list_(pa.struct([kind.key_field, kind.item_field]))))
+    if isinstance(kind, _LISTS) and pa.types.is_floating(kind.value_type):
+        return _lengths(column) * _BYTES_PER_VALUE
     if isinstance(kind, _LISTS):
         return np.diff(offsets_of(decoded_sizes(column.flatten()))[offsets_of(_lengths(column))])
     if kind in (pa.string_view(), pa.binary_view()):

@@ -24,8 +24,8 @@ _MOST_ROWS_IN_A_BATCH, _MOST_VALUES_IN_A_BATCH = 16_384, 2**22
 class NamedColumns(Table):
     """A range of a table's rows. A column is converted only when it is asked for."""
 
-    def __init__(self, data: Any, names: Iterable[str]) -> None:
-        self._data, self._start, self._stop = data, 0, data.shape[0]
+    def __init__(self, data: Any, names: Iterable[str], size: int | None = None) -> None:
+        self._data, self._start, self._stop = data, 0, data.shape[0] if size is None else size
         self._names = list(names)
         self._places = {name: place for place, name in enumerate(self._names)}
         self._repeated = {name for name, count in Counter(self._names).items() if count > 1}
@@ -88,7 +88,9 @@ class NamedColumns(Table):
         parts = [
             part for name in names if (part := as_numbers(self._array_named(name))) is not None
         ]
-        return np.column_stack(parts) if parts and len(parts) == len(names) else None
+        if not parts or len(parts) < len(names):
+            return None
+        return parts[0].reshape(len(self), -1) if len(parts) == 1 else np.column_stack(parts)
 
     def amounts(self, field: object) -> Amounts | None:
         names = self.matching(field)
@@ -119,9 +121,7 @@ def as_numbers(array: Any) -> NDArray[Any] | None:
     """Returns a column as a numpy array of numbers, or None if it holds anything else."""
     if isinstance(array, np.ndarray):
         is_plain = array.dtype.kind in "biuf" and not np.ma.is_masked(array)
-        return (
-            np.asarray(array, np.float64).reshape(len(array), -1)
-            if is_plain and array.size
-            else None
-        )
+        if not is_plain or not array.size:
+            return None
+        return np.asarray(array, "f4" if array.dtype == "f4" else "f8").reshape(len(array), -1)
     return None if isinstance(array, list) else arrow_module().numbers(array)

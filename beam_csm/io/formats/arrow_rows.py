@@ -1,6 +1,6 @@
 """What the readers of Parquet and Arrow files share: Arrow's rows as events, and its errors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from beam_csm.events.tables import arrow
+from beam_csm.events.tables.decoded import DecodedColumns, holds_long_vectors
+from beam_csm.events.tables.named_columns import as_list
 from beam_csm.events.values.unreadable import PartlyReadColumn, UnreadableValue, rows_of
 from beam_csm.io.formats import base
 from beam_csm.limits import MAX_RECORD_BYTES
@@ -39,7 +41,13 @@ def _batch_boundaries(sizes: Any) -> list[int]:
     return [0, *(np.flatnonzero(starts) + 1).tolist(), len(sizes)]
 
 
-def events_of(rows: Any, refused: dict[str, UnreadableValue]) -> Iterator[list[Any]]:
+def _decoded(column: Any) -> Any:
+    """Python's values, except that long vectors of floats stay in a matrix."""
+    matrix = arrow.numbers(column) if column.type.num_fields else None
+    return matrix if holds_long_vectors(matrix) else arrow.python_values(column)
+
+
+def events_of(rows: Any, refused: dict[str, UnreadableValue]) -> Iterator[Sequence[Any]]:
     """Arrow's rows as events, in batches of a bounded size. `refused` fills the unread columns."""
     names, columns = rows.schema.names, rows.columns
     sizes = np.array(list(map(arrow.decoded_sizes, columns))).reshape(len(columns), len(rows))
@@ -51,14 +59,18 @@ def events_of(rows: Any, refused: dict[str, UnreadableValue]) -> Iterator[list[A
     }
     for start, stop in pairwise(_batch_boundaries(sizes.sum(axis=0))):
         too_large = base.over_the_limit(sizes[:, start].tolist())
-        values: dict[str, list[Any]] = {}
+        values: dict[str, Any] = {}
         for place, name in enumerate(names):
             if place in too_large:
                 values[name] = PartlyReadColumn([base.TOO_LARGE_VALUE])
             elif place in shared:
                 values[name] = type(shared[place])(shared[place][start:stop])
             else:
-                values[name] = arrow.python_values(columns[place][start:stop])
+                values[name] = _decoded(columns[place][start:stop])
         for name, value in refused.items():
             values[name] = PartlyReadColumn([value] * (stop - start))
-        yield rows_of(values)
+        kinds = set(map(type, values.values()))
+        if np.ndarray in kinds and PartlyReadColumn not in kinds:
+            yield DecodedColumns(values, stop - start)
+        else:
+            yield rows_of({name: as_list(column) for name, column in values.items()})

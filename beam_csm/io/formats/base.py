@@ -49,7 +49,7 @@ class Source:
 
     def batch(
         self,
-        events: list[Any],
+        events: Sequence[Any],
         positions: Sequence[int],
         lines: Sequence[int] | None = None,
         rejected: Iterable[Rejected] = (),

@@ -1,7 +1,7 @@
 """numpy's .npy files, with an event in each row. Nothing in them is ever unpickled."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from tokenize import TokenError
 from typing import Any, BinaryIO
 
@@ -10,6 +10,7 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from beam_csm.events.batch import EventBatch
+from beam_csm.events.tables.decoded import BareVectors, holds_long_vectors
 from beam_csm.events.tables.named_columns import as_list
 from beam_csm.events.values.unreadable import rows_of
 from beam_csm.io.errors import ReadError
@@ -65,11 +66,12 @@ def _parts(stream: BinaryIO, name: str) -> tuple[int, Iterator[NDArray[Any]]]:
     return count, all_at_once() if by_columns else by_rows()
 
 
-def _events(rows: NDArray[Any]) -> list[Any]:
+def _events(rows: NDArray[Any]) -> Sequence[Any]:
     """A structured array gives dicts. Any other gives bare values, or flat lists of them."""
     if rows.dtype.names:
         return rows_of({name: as_list(rows[name]) for name in rows.dtype.names})
-    return as_list(rows.reshape(len(rows), -1) if rows.ndim > 2 else rows)
+    rows = rows.reshape(len(rows), -1) if rows.ndim > 2 else rows
+    return BareVectors(rows) if holds_long_vectors(rows) else as_list(rows)
 
 
 def read(split: Split) -> Iterator[EventBatch]:

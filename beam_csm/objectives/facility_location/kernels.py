@@ -15,15 +15,17 @@ _LONG_SCAN = 4 * LANES
 
 @kernel
 def store(tiles: Floats, peaks: Floats, block: Floats, first_row: int) -> None:
-    """Writes rows that all lie in one tile."""
-    tile, first_lane = divmod(first_row, LANES)
-    similarities, highest = tiles[tile], peaks[tile]
-    for point in range(block.shape[1]):
-        for step in range(len(block)):
-            similarities[point, np.uint32(first_lane + step)] = block[step, point]
-    for step in range(len(block)):
-        for point in range(block.shape[1]):
-            highest[point] = max(highest[point], block[step, point])
+    """Writes a block of rows, a tile at a time."""
+    while len(block):
+        tile, first_lane = divmod(first_row, LANES)
+        similarities, highest, rows = tiles[tile], peaks[tile], block[: LANES - first_lane]
+        for point in range(rows.shape[1]):
+            for step in range(len(rows)):
+                similarities[point, np.uint32(first_lane + step)] = rows[step, point]
+        for step in range(len(rows)):
+            for point in range(rows.shape[1]):
+                highest[point] = max(highest[point], rows[step, point])
+        block, first_row = block[len(rows) :], first_row + len(rows)
 
 
 @kernel

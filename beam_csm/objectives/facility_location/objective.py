@@ -5,21 +5,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from beam_csm.events.columns import Features, Floats, Integers, Mask
+from beam_csm.events.columns import LONG_VECTOR, Features, Floats, Integers, Mask
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.jit.kernels import kernel
-from beam_csm.objectives.base import Evaluation, Objective, as_rows, require_types
+from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.facility_location import bound
 from beam_csm.objectives.facility_location import kernels as kernels
 from beam_csm.objectives.facility_location.reference_warning import DriftMonitor, ReferenceWarning
 from beam_csm.objectives.lengths import Lengths, as_points
 from beam_csm.objectives.swaps import columns_of
-from beam_csm.objectives.vectors import Similarity, wrong_lengths
+from beam_csm.objectives.vectors import Similarity, require_vectors, wrong_lengths
 
 Assignment = tuple[Floats, Floats, kernels.Points, Floats, Floats]
 """As `kernels.serve` returns it."""
 
 _FEWEST_TO_UPDATE = 48  # With fewer members, evaluating afresh is quicker than updating.
+_LONG_ROWS_AT_ONCE = 4 * kernels.LANES  # Each block of rows reads the whole reference.
 _CACHED_ROWS = 251  # It is prime, so that evenly spaced rows do not share a place.
 
 
@@ -45,7 +46,7 @@ class FacilityLocation(Objective):
         """Give a `warning` to have a fixed reference watched."""
         self._warning = warning
         self._drift = DriftMonitor(reference, similarity) if warning else None
-        self.reference_transposed = np.ascontiguousarray(reference.T)
+        self.reference_transposed = similarity.transposed(reference)
         self.similarity = similarity
         super().__init__(settings)
 
@@ -69,7 +70,7 @@ class FacilityLocation(Objective):
         return self._drift is not None and self._drift.has_drifted
 
     def append(self, features: Features) -> None:
-        require_types(features, np.float64)
+        require_vectors(features)
         if self.resample:
             self._lengths.note_taken(features[0].lengths)
         elif len(features[0].values) != features[0].size * len(self.reference_transposed):
@@ -85,10 +86,11 @@ class FacilityLocation(Objective):
             self._expected = None
             return
         points = as_points(features[0], len(self.reference_transposed))
-        for tile_start in range(-(first % kernels.LANES), len(points), kernels.LANES):
-            start = max(tile_start, 0)
+        step = _LONG_ROWS_AT_ONCE if points.shape[1] >= LONG_VECTOR else kernels.LANES
+        for aligned_start in range(-(first % kernels.LANES), len(points), step):
+            start = max(aligned_start, 0)
             block = self.similarity.between(
-                points[start : tile_start + kernels.LANES], self.reference_transposed
+                points[start : aligned_start + step], self.reference_transposed
             )
             kernels.store(self.tiles, self.peaks, block, first + start)
             if self._warning and self._drift:

@@ -10,13 +10,13 @@ import numpy as np
 from beam_csm.errors import OptionError
 from beam_csm.events.columns import Features, Floats
 from beam_csm.events.extraction.fields import Problems
-from beam_csm.objectives.base import Evaluation, as_members, require_types
+from beam_csm.objectives.base import Evaluation, as_members
 from beam_csm.objectives.lengths import Lengths, as_points
 from beam_csm.objectives.log_det import bound
 from beam_csm.objectives.log_det.factored import CholeskyEvaluation
 from beam_csm.objectives.log_det.rounded import RoundedEvaluation
 from beam_csm.objectives.log_det.rows import Rows
-from beam_csm.objectives.vectors import Similarity, wrong_lengths
+from beam_csm.objectives.vectors import Similarity, require_vectors, wrong_lengths
 
 MOST_FACTORED = 100
 """With more members than this, evaluations are rounded, if the scale leaves digits to spare."""
@@ -70,7 +70,7 @@ class LogDet(Rows):
         )
 
     def append(self, features: Features) -> None:
-        require_types(features, np.float64)
+        require_vectors(features)
         if self._length and wrong_lengths(features[0].lengths, self._length):
             raise ValueError("these vectors do not have the length of the reference points")
         super().append(features)

@@ -14,7 +14,7 @@ class Rows(Objective):
     """A stream's points and their similarities.
 
     Attributes:
-        points: a vector for each row.
+        points: a vector for each row. Long ones may be held in float32, but sums are in float64.
         scale: a, in log det(I + a·K).
         inverses: those that rounded evaluations share, each with its members; the latest first.
     """
@@ -30,7 +30,7 @@ class Rows(Objective):
 
     def scaled_similarities(self, left: Floats, right: Floats) -> Floats:
         """The matrix a·K between two lists of points."""
-        return self.scale * self.similarity.between(left, np.ascontiguousarray(right.T))
+        return self.scale * self.similarity.between(left, np.ascontiguousarray(right.T, np.float64))
 
     def between(self, down: Integers, across: Integers) -> Floats:
         """The matrix a·K between two lists of rows."""

@@ -136,7 +136,10 @@ class Parcel:
         labels = [*_numbered(self.files), *(() if self.keys is None else _numbered(self.keys))]
         body = msgpack.packb([self.arrivals.to_wire(), steps.tobytes(), *labels])
         raw_size = len(body)
-        if compressed := raw_size >= _COMPRESS_FROM_BYTES:
+        compressed = raw_size >= _COMPRESS_FROM_BYTES
+        if compressed := compressed and not compression.is_mostly_noise(
+            self.arrivals.features, raw_size
+        ):
             body = zlib.compress(body, 1) if is_stored else compression.compress(body)
         last_millis = int(self.places[MILLIS, -1])
         return FORMAT.seal([self.sort_key(0), last_millis, len(self), raw_size, compressed, body])

@@ -1,7 +1,7 @@
 """Parquet files, a row group at a time."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
@@ -62,7 +62,7 @@ class _RowGroup:
     def _readable_columns(self) -> list[str]:
         return [name for name in self._names if name not in self._refused]
 
-    def _remaining_events(self) -> Iterator[list[Any]]:
+    def _remaining_events(self) -> Iterator[Sequence[Any]]:
         """The events not yet yielded. Arrow starts at the top, so the earlier rows are skipped."""
         done = self._position - self._first
         for rows in self._arrow_batches(self._readable_columns() if self._refused else None):
