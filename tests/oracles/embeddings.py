@@ -41,7 +41,8 @@ CASES = {
 
 
 def selector(name, data=None):
-    oracle, options = CASES[name]
+    """Any other name gives a reference that follows, which the release lacked."""
+    oracle, options = CASES.get(name) or (oracles.FacilityLocation("v", metric="cosine"), {})
     if data is None:
         return Selector(K, oracle, max_candidates=24, min_gain=0.001, **options)
     return Selector.from_bytes(data, K, oracle, max_candidates=24, min_gain=0.001, **options)

@@ -46,11 +46,11 @@ def test_narrower_registers_give_the_same_bits(tmp_path):
     assert pair_sums(points, points, False).tobytes() == theirs
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [*CASES, "following"])
 def test_deltas_depend_on_neither_batches_nor_types_nor_restores(name):
     whole = embeddings.selector(name)
     expected, deltas = whole.add_many(EVENTS), []
-    assert not whole.snapshot().history_complete
+    assert name == "following" or not whole.snapshot().history_complete
     chooser, start = embeddings.selector(name), 0
     for turn, size in enumerate([3, 1, 40, 1, 7, 33, 5, 150]):
         events = EVENTS[start : start + size]
