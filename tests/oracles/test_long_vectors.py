@@ -90,7 +90,9 @@ def test_the_certificate_holds_for_exact_cosines():
     cosines, snapshot = (events @ reference.T).clip(0), chooser.snapshot()
     value = cosines[list(map(int, snapshot.members))].max(axis=0).sum()
     assert snapshot.value == pytest.approx(value, rel=1e-6)
-    assert np.maximum(cosines[:, None], cosines).sum(axis=2).max() <= snapshot.upper_bound * 1.000001
+    assert (
+        np.maximum(cosines[:, None], cosines).sum(axis=2).max() <= snapshot.upper_bound * 1.000001
+    )
 
 
 def test_float64_keeps_digits_that_float32_lacks():
