@@ -83,11 +83,11 @@ class Churn:
         for hour, joined in self._joined_by_hour.items():
             joined_by_day[hour - hour % 24] += joined
         if self._joined_by_hour:
-            joined, start = _busiest(self._joined_by_hour)
-            figures.append(Figure("Busiest hour", joined, f"from {start} UTC"))
+            most, start = _busiest(self._joined_by_hour)
+            figures.append(Figure("Busiest hour", most, f"from {start} UTC"))
         if len(joined_by_day) > 1:
-            joined, start = _busiest(joined_by_day)
-            figures.append(Figure("Busiest day", joined, f"on {start[:10]}"))
+            most, start = _busiest(joined_by_day)
+            figures.append(Figure("Busiest day", most, f"on {start[:10]}"))
         if stays := sorted(self._all_stays().items()):
             ranks = [*accumulate(times for _, times in stays)]
             median, _ = stays[bisect_left(ranks, ranks[-1] / 2)]
