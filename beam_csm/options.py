@@ -187,8 +187,11 @@ class RecordOptions(TypedDict, total=False):
 
 
 class StateOptions(TypedDict, total=False):
-    """How a runner holds the state. No delta depends on it, and a `Selector` has no use for it."""
+    """How the state is held and opened."""
 
+    retune: Annotated[
+        bool, _switch("let stored state go on under another k, other rules or another algorithm")
+    ]
     key_groups: Annotated[
         int | None,
         Option(

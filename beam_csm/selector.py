@@ -24,7 +24,7 @@ from beam_csm.objectives.function import PlainFunction, SetFunction
 from beam_csm.options import SelectionOptions
 from beam_csm.records import Delta, Member, Rejected, Snapshot
 
-_BYTES = Format("Selector state", b"CSMS", 1)
+_BYTES = Format("Selector state", b"CSMS", 2)
 
 
 class _Oracle(Protocol):
@@ -49,6 +49,14 @@ class _AfterExpiries(Delta):
     """A delta with `earlier` ones. They are an attribute, since people unpack the tuple."""
 
     _earlier: list[Delta]
+
+
+def _last_of(deltas: list[Delta]) -> Delta:
+    if len(deltas) == 1:
+        return deltas[0]
+    delta = _AfterExpiries(*deltas.pop())
+    delta._earlier = deltas
+    return delta
 
 
 class Selector:
@@ -90,6 +98,7 @@ class Selector:
         self._stream = stream_class(checked)(checked, self._objective, *labels)
         self._rules = checked.rules
         self._warned_of: set[str] = set()
+        self._owed: list[Delta] = []  # The step of a retuning, until a call can return it.
         self._rules.check_time_field(time, "an event")
 
     def add(self, event: Any) -> Delta:
@@ -104,11 +113,7 @@ class Selector:
         self._intake.warnings.conclude(ENOUGH_EVENTS)
         if problems:
             raise InvalidEventError(problems[0], 0, deltas)
-        if len(deltas) == 1:
-            return deltas[0]
-        delta = _AfterExpiries(*deltas.pop())
-        delta._earlier = deltas
-        return delta
+        return _last_of(deltas)
 
     def remove(self, id: Any) -> Delta:
         """Deletes an id, as an event that meets `delete_when` would. It need not be known.
@@ -124,14 +129,18 @@ class Selector:
             raise InvalidEventError(f"the id {error}") from None
         delta = self._stream.remove(text)
         self._warn_of_incidents(stacklevel=3)
-        return delta
+        return _last_of(self._after_owed([delta]))
 
     def advance(self, time: Any) -> list[Delta]:
         """Moves the clock, though not past `until`. Each expiry and refill has a delta."""
         now, until = self._stream.options.moment("time", time), self._rules.until
         deltas = self._stream.advance(now if until is None else min(now, until))
         self._warn_of_incidents(stacklevel=3)
-        return list(deltas)
+        return self._after_owed(deltas)
+
+    def _after_owed(self, deltas: Iterable[Delta]) -> list[Delta]:
+        owed, self._owed = self._owed, []
+        return [*owed, *deltas]
 
     def add_many(
         self, events: Iterable[Any], on_rejected: Callable[[Rejected], object] | None = None
@@ -161,7 +170,7 @@ class Selector:
                 on_rejected(Rejected(to_json(batch[index]), reason, None, done + index + 1))
             done += len(batch)
         self._intake.warnings.conclude(1 if done > 1 else ENOUGH_EVENTS)
-        return deltas
+        return deltas if done else self._after_owed(())
 
     def _feed(
         self, events: Sequence[Any], keep_empty: bool, stop_at_refusal: bool
@@ -179,7 +188,7 @@ class Selector:
         self._warn_of_incidents(stacklevel=4)
         for place, reason in refused.items():
             problems[int(admitted.indexes[place])] = reason
-        return list(deltas), problems
+        return self._after_owed(deltas), problems
 
     def _warn_of_incidents(self, stacklevel: int) -> None:
         """Warns of each leap of the clock, and of the first incident of any other kind."""
@@ -203,7 +212,7 @@ class Selector:
     def to_bytes(self) -> bytes:
         """The whole state, in a versioned format that every later release reads."""
         head, history, _ = self._stream.save_whole()
-        return _BYTES.seal([head, history])
+        return _BYTES.seal([head, history, self._owed])
 
     @classmethod
     def from_bytes(
@@ -211,13 +220,17 @@ class Selector:
     ) -> Self:
         """Goes on from `to_bytes`. The bytes hold no code, so pass the constructor's arguments.
 
+        With `retune=True`, `k` and most options may differ. Members that the new ones forbid leave
+        at once, in a delta that the next call of `add`, `add_many`, `remove` or `advance` returns.
+
         Raises:
             StateError: the bytes are damaged, or were made with other options.
         """
         selector = cls(k, oracle, **arguments)
         fresh = selector._stream
-        with _BYTES.opened(data) as (head, history):
+        with _BYTES.opened(data) as (head, history, *owed):  # Version 1 has no third part.
             stream = fresh.load(fresh.options, selector._objective, head, history)
+            selector._owed = [*map(Delta._make, owed[0] if owed else ()), *stream.conform()]
         for name in ("key", "window"):
             stored, given = getattr(stream, name), getattr(fresh, name)
             if given not in (None, stored):

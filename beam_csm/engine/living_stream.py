@@ -26,7 +26,6 @@ from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.ruled_bound import ruled_bound
 from beam_csm.engine.screening import changed_id
-from beam_csm.engine.storage.formats import Saved
 from beam_csm.engine.storage.generations import Generation
 from beam_csm.engine.stream import Stream
 from beam_csm.engine.versions import BANNED, VERSIONS, Versions, hashes_of
@@ -309,7 +308,7 @@ class LivingStream(Stream):
         rows = np.sort(as_rows(self._row_of.values()))  # The algorithm is one step behind this.
         return rows.compress(self._pool.rule_columns[rows, END] > self._clock)
 
-    def _go_on_under_new_reference(self, first_row: int) -> None:
+    def _renew_algorithm(self, first_row: int) -> None:
         rows, row_of = np.arange(len(self._pool)), self._row_of
         self._narrow_to(rows, self._empty_pool().filled_from(self._pool, rows))
         self._row_of, self._algorithm.settled = row_of, False
@@ -508,12 +507,7 @@ class LivingStream(Stream):
         }
 
     def _forget_what_is_stored(self) -> None:
-        """Makes the next save write everything anew."""
         self._saved_rows, self._generation = None, Generation()
-
-    def save_whole(self) -> Saved:
-        self._forget_what_is_stored()
-        return self.save()
 
     def _history(self) -> tuple[list[bytes], bool]:
         if self._generation.is_bloated(self.footprint):
@@ -541,6 +535,12 @@ class LivingStream(Stream):
         )
         others = [chunk for chunk in chunks if not chunk.startswith(EVICTED_UNTIL_EXPIRY.tag)]
         return super()._import(stored, others, rows)
+
+    def _remove_forbidden_members(self) -> int:
+        self._algorithm.conform(self._clock)
+        self._narrow_to(np.arange(len(self._pool)))  # This forgets the ids of dropped pins.
+        self._now = max(self._now, self._clock)
+        return super()._remove_forbidden_members()
 
     def _validate(self) -> None:
         super()._validate()

@@ -27,15 +27,20 @@ from beam_csm.engine.incidents import Incident
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.screening import screen
-from beam_csm.engine.storage import formats, validation
-from beam_csm.engine.storage.fingerprint import check_fingerprint, fingerprint, migrated
+from beam_csm.engine.storage import formats, retuning, validation
+from beam_csm.engine.storage.fingerprint import (
+    difference,
+    difference_in_rules,
+    fingerprint,
+    migrated,
+)
 from beam_csm.engine.storage.formats import Saved
-from beam_csm.errors import OptionError, describe
+from beam_csm.errors import OptionError, StateError, describe
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.fields import Problems
+from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.rules import FOREVER, GROUPS
-from beam_csm.events.values.serialization import to_json
 from beam_csm.jit.arrays import union
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.weighting import Decay, weighted
@@ -52,9 +57,11 @@ class Stream:
 
     Attributes:
         incidents: by kind, for the caller to pass on and clear.
+        is_retuned: it was stored under other options, and has yet to `conform` to these.
     """
 
     _algorithm: Any
+    is_retuned = False
 
     def __init__(
         self,
@@ -91,7 +98,9 @@ class Stream:
         algorithm = self.options.start(self._decision, pool.objective, draws)
         self._pool, self._algorithm = pool, algorithm
         if stored is not None:
-            algorithm.restore(stored, checked := formats.row_checker(len(pool)))
+            checked = formats.row_checker(len(pool))
+            if stored.keys() != {SHOWN}:  # Retuned state has nothing else.
+                algorithm.restore(stored, checked)
             if SHOWN in stored:
                 self._catch_up_from(checked(stored[SHOWN]))
         self._saved_rows: int | None = None  # None says that the stored history is out of date.
@@ -104,14 +113,6 @@ class Stream:
     def _let_the_leader_take_over(self) -> None:
         if isinstance(self._algorithm, CatchingUp) and self._algorithm.has_caught_up:
             self._algorithm = self._algorithm.leader
-
-    def _restart(self, earlier: Pool, rows: Integers, members: Integers) -> None:
-        """Goes on with these rows and members, after the function or the options have changed."""
-        order = union(members, rows)  # An algorithm tends to keep what it takes first.
-        self._earlier_seconds = self.check_point_seconds
-        self._adopt(self._empty_pool().filled_from(earlier, order), None)
-        self._algorithm.run(0)
-        self._catch_up_from(list(range(len(members))))
 
     @property
     def footprint(self) -> int:
@@ -276,12 +277,17 @@ class Stream:
         self._reference = reference.older_by(taken)
         if reference.events_before_review(self.options, chunk.features):
             return
-        place = self._pool, self._sampled_rows(), self._now
-        self._reference = self._reference.reviewed(self.options, *place)
-        if not self._reference.age:
-            self._resample(self._reference)
-            self._go_on_under_new_reference(first_row)
+        if self._review_reference(self._reference):
+            self._renew_algorithm(first_row)
             self._value = self._algorithm.solution.value
+
+    def _review_reference(self, reference: Reference) -> bool:
+        """Tells whether the function has changed."""
+        place = self._pool, self._sampled_rows(), self._now
+        self._reference = reference = reference.reviewed(self.options, *place)
+        if not reference.age:
+            self._resample(reference)
+        return not reference.age
 
     def _sampled_rows(self) -> Integers:
         return np.arange(len(self._pool))
@@ -290,9 +296,15 @@ class Stream:
         if reference.features and self._unweighted.resample:
             self._unweighted = self._unweighted.resample(reference.features)
 
-    def _go_on_under_new_reference(self, first_row: int) -> None:
+    def _renew_algorithm(self, first_row: int) -> None:
+        """Goes on under a new function or new options. Rows from `first_row` on are yet to come."""
         pool, rows = self._pool, np.arange(len(self._pool))
-        self._restart(pool, rows[:first_row], self._algorithm.solution.member_rows)
+        members = self._algorithm.solution.member_rows
+        order = union(members, rows[:first_row])  # An algorithm tends to keep what it takes first.
+        self._earlier_seconds = self.check_point_seconds
+        self._adopt(self._empty_pool().filled_from(pool, order), None)
+        self._algorithm.run(0)
+        self._catch_up_from(list(range(len(members))))
         self._pool.filled_from(pool, rows[first_row:])
 
     def _needed_for_reference(self, living: Integers) -> Integers:
@@ -485,8 +497,12 @@ class Stream:
         validation.check_clock(self._decay, self._now, rows)
         return chunks
 
-    def save_whole(self) -> Saved:
+    def _forget_what_is_stored(self) -> None:
+        """Makes the next save write everything anew."""
         self._saved_rows = None
+
+    def save_whole(self) -> Saved:
+        self._forget_what_is_stored()
         return self.save()
 
     @classmethod
@@ -509,16 +525,16 @@ class Stream:
             validation.check_numbers(content)
             stored = formats.Head.from_content(content)
             stream = cls(options, objective, *stored.labels)
-            given = options.rules.fingerprint()
-            names = [*stored.rules, *given]
-            check_fingerprint(
-                *({n: to_json(of.get(n)) for n in names} for of in (stored.rules, given))
-            )
+            if has_first_sample and not stored.counters[3]:
+                stored.terms["oracle"] = stream._fingerprint["oracle"]
+            if changed := stream.difference_from(stored):
+                if not options.retune:
+                    raise StateError(
+                        f"{changed}: use the same options, give retune (--retune) to go on "
+                        "under the new ones, or start without the state"
+                    )
+                stored, chunks = retuning.retuned(stored, chunks, options, stream._fingerprint)
             stream.seq, stream.version, stream._spare, rows, evicted = stored.counters
-            terms = migrated(stored.terms, options, objective)
-            if has_first_sample and not rows:
-                terms = terms | {"oracle": stream._fingerprint["oracle"]}
-            check_fingerprint(terms, stream._fingerprint)
             if options.rules.has_rule_columns:
                 chunks = stream._import(stored.progress, chunks, rows)
             if stored.reference is not None:
@@ -526,13 +542,52 @@ class Stream:
                 stream._resample(stream._reference)
                 chunks = [chunk for chunk in chunks if not chunk.startswith(REFERENCE.tag)]
             stream._value, stream._evicted = stored.value, read_evicted(chunks, evicted)
-            pool = formats.read_retained(stream._empty_pool(), chunks, rows)
+            pool = stream._empty_pool()
+            if len((retained := formats.retained_events(chunks, rows))[1]):
+                pool.extend(*retained)
             stream._adopt(
                 validation.checked_pool(pool, bool(options.rules.living)), stored.algorithm
             )
-            stream._saved_rows = rows
-            stream._validate()
+            if changed:
+                stream._start_retuned()
+            else:
+                stream._saved_rows = rows
+                stream._validate()
         return stream
+
+    def difference_from(self, stored: formats.Head) -> str | None:
+        """Words the first option in which this stream differs from a stored one."""
+        terms = migrated(stored.terms, self.options, self._unweighted)
+        in_rules = difference_in_rules(stored.rules, self._rules.fingerprint())
+        return in_rules or difference(terms, self._fingerprint)
+
+    def _start_retuned(self) -> None:
+        self.is_retuned = True
+        self._forget_what_is_stored()
+        if self._reference is not None:
+            self._reference = self._reference.older_by(1)
+            self._review_reference(self._reference)
+        self._renew_algorithm(len(self._pool))
+        self._value = self._algorithm.solution.value
+
+    def conform(self) -> DeltaColumns:
+        """Must follow `load` if `is_retuned`. One step removes what the new options forbid."""
+        deltas, before = self._no_deltas(), set(self._algorithm.solution.members)
+        if self.is_retuned:
+            self.is_retuned, time = False, self._remove_forbidden_members()
+            if removed := sorted(before.difference((after := self._algorithm.solution).members)):
+                step = 0, REFILL, time, list[int](), removed, after.value
+                self._report(Changes.of([step]), (), (), (), deltas, False)
+            self._validate()
+        return deltas
+
+    def _remove_forbidden_members(self) -> int:
+        """Returns the time of that step."""
+        if len(members := self._algorithm.solution.members) > self.options.k:
+            best = ranked(self._pool.objective, members)[: self.options.k]
+            self._algorithm = self._leader
+            self._catch_up_from([row for row, _ in best])
+        return self._now if self._now > -FOREVER else NO_TIME
 
     def _validate(self) -> None:
         validation.check_solution(self._algorithm.solution, self.options.k, self._value)

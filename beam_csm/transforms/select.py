@@ -97,8 +97,8 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
     failure a runner may repeat outputs: `View` drops them by `version`.
 
     **State** is versioned bytes, bounded by `max_candidates` and by the events that wait for the
-    watermark. Restoring it under another k or oracle raises `StateError`. A stream with many keys
-    should let them share it, with `key_groups`.
+    watermark. Restoring it under other options raises `StateError`, unless `retune` is given and
+    can change them. A stream with many keys should let them share it, with `key_groups`.
 
     Args:
         k: the most members that a solution has.
@@ -113,7 +113,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         snapshot_interval: seconds of event time between snapshots.
         snapshot_every: a snapshot at every multiple of this `seq`.
         save_state: whether to put out the state at the end of a bounded input.
-        resume: the `state` of an earlier selection with the same options, to go on from.
+        resume: the `state` of an earlier selection to go on from. Other options need `retune`.
         **options: `max_changes`, `max_age` and the others in `beam_csm.options`.
 
     Raises:

@@ -49,6 +49,7 @@ from beam_csm.jit.kernels import kernel, kernel_over_objectives
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.forms import compiled_form, evaluate, evaluate_later
 from beam_csm.objectives.swaps import no_swaps
+from beam_csm.search.greedy import ranked
 from beam_csm.search.improver import UNLIMITED
 
 STEP_COLUMNS = 5
@@ -125,6 +126,22 @@ class Living(Algorithm):
             self.target, self.settled = fresh.member_rows, False
             if clock > -FOREVER:
                 self.refill_at = min(self.refill_at, clock + REFILL_MICROS)
+
+    def conform(self, clock: int) -> None:
+        """Keeps the best members that new rules allow, and refills. A pin that cannot stay dies."""
+        improver, self.held, kept = self.improver, self.held.copy(), as_rows(())
+        alive = np.intersect1d(self.solution.member_rows, self.living(clock))
+        by_rank = [row for row, _ in ranked(self.objective, alive.tolist())]
+        for row in sorted(by_rank, key=lambda row: not improver.locked[row]):
+            is_blocked = has_full_group(improver.rule_columns, improver.caps, kept, row)
+            if len(kept) < improver.size and not is_blocked:
+                kept = np.append(kept, row)
+            elif improver.locked[row]:
+                self.held[row] = False
+        refill_at = clock + REFILL_MICROS if clock > -FOREVER else FOREVER
+        changed = {"members": kept.tolist(), "settled": False, "refill_at": refill_at}
+        self.restore(self.export(list) | changed, list)
+        improver.forget()
 
     def target_keeps_rules(self) -> bool:
         """For a target that was read from storage."""

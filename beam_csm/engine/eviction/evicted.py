@@ -32,6 +32,11 @@ class Evicted:
     summary: Floats = field(default_factory=lambda: np.empty(0))
     is_version_1: bool = False
 
+    @property
+    def lacks_summary(self) -> bool:
+        """It is then too late to begin one, which would miss the events evicted so far."""
+        return self.count > 0 and not len(self.summary)
+
     def scaled(self, factor: float) -> "Evicted":
         """The same after f was multiplied by a factor, which may be 0."""
         joint_gain = self.joint_gain * factor if self.joint_gain < math.inf else math.inf
@@ -55,7 +60,7 @@ class Evicted:
             self.count + len(gone),
             largest(k, self.singletons, before.singletons[gone]),
             self.joint_gain + joint_gain,
-            solution.outline(k, self.summary, gone),
+            self.summary if self.lacks_summary else solution.outline(k, self.summary, gone),
         )
 
     def checked(self, objective: Objective, k: int) -> "Evicted":

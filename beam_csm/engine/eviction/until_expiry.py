@@ -26,7 +26,8 @@ class EvictedUntilExpiry(NamedTuple):
     Attributes:
         values, ends: the values alone and times of expiry of enough of them to include, at any
             time, the k largest values of those still alive.
-        summaries: the objective's summary for each era.
+        summaries: the objective's summary for each era. One that is empty stays so, since it
+            would otherwise miss the events that were evicted before.
     """
 
     max_age: int | None
@@ -51,13 +52,18 @@ class EvictedUntilExpiry(NamedTuple):
         summaries = {era: each for era, each in self.summaries.items() if era >= self._era(now)}
         return EvictedUntilExpiry(self.max_age, self.values[alive], self.ends[alive], summaries)
 
+    def without_summaries(self, now: int) -> "EvictedUntilExpiry":
+        eras = self._era(now), self._era(now) + 1
+        return self._replace(summaries=dict.fromkeys(eras, np.empty(0)))
+
     def plus(
         self, solution: Evaluation, rows: Integers, ends: Integers, k: int, now: int
     ) -> "EvictedUntilExpiry":
         """The same after evicting these rows, which expire at `ends`."""
         summaries, eras = dict(self.summaries), self._era(ends)
         for era in range(self._era(now), int(eras.max()) + 1):
-            summaries[era] = solution.outline(k, summaries.get(era, np.empty(0)), rows[eras >= era])
+            if len(earlier := summaries.get(era, np.empty(0))) or era not in summaries:
+                summaries[era] = solution.outline(k, earlier, rows[eras >= era])
         if self.max_age:  # Times are rounded up to a few moments, and at most k are kept for each.
             ends = -(-ends // self._rounding) * self._rounding
         values = np.append(self.values, solution.objective.singletons[rows])

@@ -1,5 +1,6 @@
 """The fingerprint of a selection: the options that must be the same for its state to go on."""
 
+from collections.abc import Mapping
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -41,10 +42,23 @@ def migrated(stored: dict[str, str], options: Options, objective: Objective) -> 
     return stored
 
 
-def check_fingerprint(stored: dict[str, str], given: dict[str, str]) -> None:
+def difference(stored: Mapping[str, str], given: Mapping[str, str]) -> str | None:
+    """Words the first option that differs."""
     for name, value in given.items():
         if stored[name] != value:
-            raise StateError(
+            return (
                 f"the state was stored with {name}={stored[name]} and cannot go on with "
-                f"{name}={value}: use the same options, or start without the state"
+                f"{name}={value}"
             )
+    return None
+
+
+def difference_in_rules(stored: Mapping[str, Any], given: Mapping[str, Any]) -> str | None:
+    names = [*stored, *given]
+    return difference(*({name: to_json(of.get(name)) for name in names} for of in (stored, given)))
+
+
+def check_fingerprint(stored: Mapping[str, str], given: Mapping[str, str]) -> None:
+    """For options that cannot be retuned."""
+    if found := difference(stored, given):
+        raise StateError(f"{found}: use the same options, or start without the state")

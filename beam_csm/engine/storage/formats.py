@@ -15,6 +15,7 @@ from beam_csm.engine.eviction.evicted import EVICTED
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.storage.generations import GENERATION
 from beam_csm.events.arrivals import Arrivals
+from beam_csm.events.columns import Integers
 from beam_csm.events.wire import Format
 
 HEAD = Format("state", b"CSMH", 3)
@@ -81,14 +82,17 @@ def write_retained(pool: Pool, first_row: int) -> list[bytes]:
     )
     while pending:
         start, stop = pending.pop()
-        seqs = pool.seqs[first_row + start : first_row + stop].astype("<i8").tobytes()
         part = new if stop - start == len(new) else new.between(start, stop)
-        chunk = RETAINED.seal([first_row + start, seqs, part.to_wire()])
+        chunk = retained_chunk(first_row + start, pool.seqs[first_row:][start:stop], part)
         if len(chunk) > _CHUNK_BYTES and len(part) > 1:
             pending += _split(start, stop, len(chunk) // _CHUNK_BYTES + 2)
         else:
             chunks.append(chunk)
     return chunks
+
+
+def retained_chunk(first_row: int, seqs: Integers, arrivals: Arrivals) -> bytes:
+    return RETAINED.seal([first_row, seqs.astype("<i8").tobytes(), arrivals.to_wire()])
 
 
 def _split(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
@@ -109,8 +113,8 @@ def retained_ids(chunks: Iterable[bytes]) -> list[str]:
     return ids
 
 
-def read_retained(pool: Pool, chunks: Iterable[bytes], rows: int) -> Pool:
-    """Fills an empty pool. The chunks may come in any order."""
+def retained_events(chunks: Iterable[bytes], rows: int) -> tuple[Arrivals, Integers]:
+    """Returns the rows and their seqs. The chunks may come in any order."""
     parts = []
     for chunk in (chunk for chunk in chunks if not chunk.startswith(EVICTED.tag)):
         with RETAINED.opened(chunk) as (first_row, seqs, wire):
@@ -119,7 +123,7 @@ def read_retained(pool: Pool, chunks: Iterable[bytes], rows: int) -> Pool:
     ends = np.cumsum([0, *(len(arrivals) for _, _, arrivals in parts)]).tolist()
     if ends != [*(first_row for first_row, _, _ in parts), rows]:
         raise ValueError("some of its retained events are missing or doubled")
-    if parts:
-        arrivals = Arrivals.concat([part[2] for part in parts])
-        pool.extend(arrivals, np.concatenate([part[1] for part in parts]).astype(np.int64))
-    return pool
+    if not parts:
+        return Arrivals([], none := np.empty(0, np.int64), ()), none
+    arrivals = Arrivals.concat([part[2] for part in parts])
+    return arrivals, np.concatenate([part[1] for part in parts]).astype(np.int64)

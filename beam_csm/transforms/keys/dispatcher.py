@@ -122,6 +122,7 @@ class KeyDispatcher:
         """All keys share one objective, unless each builds its own from a sample of its events."""
         if self.draws_samples or (self.oracle.needs_sample and progress.sample):
             return self.oracle.objective(tuple(map(Column.from_wire, progress.sample or ())))
+        progress.sample = progress.sample and None  # A retuning has replaced it, or the load fails.
         if self._shared_objective is None:
             self._shared_objective = self.oracle.objective()
         return self._shared_objective

@@ -71,6 +71,12 @@ class KeyProcessor:
             with self._lock:
                 self._progress.snapshot_seq = stream.seq
                 output.add(SNAPSHOTS, [stream.snapshot()], [self._progress.latest_millis])
+        self._is_taken_over = state.is_resuming or stream.is_retuned
+        if stream.is_retuned:
+            with self._lock:
+                if deltas := stream.conform():
+                    output.add(DELTAS, deltas, [self._progress.latest_millis] * state.is_resuming)
+                    self._snapshot_if_seq_is_due()
 
     def watch_shelf(self) -> None:
         """Makes `advance` put out the shelf if it has changed by then, or is from another job."""
@@ -267,7 +273,8 @@ class KeyProcessor:
 
     def _put_out_shelf(self, first_seq: int, first_revision: object) -> None:
         stream, is_resuming = self._stream, self._state.is_resuming
-        if is_resuming or (stream.seq > first_seq and stream.shelf_revision != first_revision):
+        has_changed = stream.seq > first_seq and stream.shelf_revision != first_revision
+        if has_changed or self._is_taken_over:
             shelf = Shelf(stream.key, stream.window, stream.seq, stream.version, self._ranking)
             # A call that resumes a stream has no time of its own.
             is_timeless = is_resuming and not self._settings.bounded

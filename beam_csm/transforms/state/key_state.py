@@ -110,7 +110,7 @@ class KeyState:
             stored = self.progress.stream, self.history()
             had_no_sample = self.has_first_sample or self.progress.sample == []
             stream = kind.load(options, objective(), *stored, had_no_sample)
-        self._loaded_revision = stream.revision
+        self._loaded_revision = None if stream.is_retuned else stream.revision
         return stream
 
     def save(self, owner: bytes, stream: Stream) -> None:

@@ -66,10 +66,10 @@ class CheckFn(beam.DoFn):
     def process(self, _: tuple[str, bytes], stored: Any = beam.DoFn.StateParam(STORED)) -> None:
         options, objective = self._dispatcher.options, self._dispatcher.oracle.objective()
         kind = stream_class(options)
-        if not (data := stored.read()):
-            head, history, _replace = kind(options, objective).save()
-            stored.write(FORMAT.seal([self._layout, head, history]))
-            return
-        with FORMAT.opened(data) as (layout, head, history):
-            check_fingerprint(layout, self._layout)
-            kind.load(options, objective, head, history)
+        if data := stored.read():
+            with FORMAT.opened(data) as (layout, head, history):
+                check_fingerprint(layout, self._layout)
+                if not kind.load(options, objective, head, history).is_retuned:
+                    return
+        head, history, _replace = kind(options, objective).save()
+        stored.write(FORMAT.seal([self._layout, head, history]))

@@ -26,6 +26,7 @@ from beam_csm.transforms.shuffle.address import Address, Addressed
 from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
 from beam_csm.transforms.state.key_state import STREAMS
 from beam_csm.transforms.state.saving import SavedSelection, read_saved
+from beam_csm.transforms.streaming import retuning
 from beam_csm.transforms.streaming.stores import GroupStore, KeyStore, ResumingStore
 from beam_csm.transforms.windows import MIN_TIME, NEVER
 
@@ -126,6 +127,7 @@ class SelectFn(beam.DoFn):
         if not call.store.progress.token:  # This is the first element of its address.
             call.timer.set(windows.at(self._closing_millis(call.address)))
             self._hint_at_groups()
+        yield from self._retune(call)
         if isinstance(saved := read_saved(data), SavedSelection):
             yield from self._resume(call, saved)
         elif saved:
@@ -133,6 +135,13 @@ class SelectFn(beam.DoFn):
         else:
             yield from self._receive(call, Sealed.of(data))
         self._finish(call)
+
+    def _retune(self, call: Call) -> Iterator[Any]:
+        """Brings the waiting events and every key under the job's options, if those are new."""
+        if retuning.retune_address(call.store, self.dispatcher):
+            frontier_millis, keys = call.store.progress.frontier_millis, call.store.every_key()
+            batches = self.dispatcher.run(call.store, call.address, [], keys, frontier_millis)
+            yield from call.elements(batches, call.now_millis)
 
     def _receive(self, call: Call, sealed: Sealed) -> Iterator[Any]:
         progress = call.store.progress
@@ -195,6 +204,7 @@ class SelectFn(beam.DoFn):
         wakes_idle_keys: bool = False,
     ) -> Iterator[Any]:
         """Takes, in order, every buffered event from before the frontier."""
+        yield from self._retune(call)
         frontier_millis = max(frontier_millis, call.store.progress.frontier_millis)
         released = call.store.buffer.release(frontier_millis)
         parcels = ordering.merge(released, bool(self._settings.groups))

@@ -97,6 +97,7 @@ class ImpatientFn(ClockedFn):
     def _take_early(self, call: Call) -> Iterator[Any]:
         if call.store.buffer.is_empty:
             return
+        yield from self._retune(call)
         if waited := call.store.buffer.release(call.now_millis):
             metrics.warn(
                 (self.dispatcher.owner, "early"),
