@@ -9,6 +9,12 @@ from beam_csm._report import wording
 from beam_csm.cli import terminal
 from beam_csm.cli.flags import option_flags, oracle_flags
 
+_FOLLOWING = "it follows the events, and each certificate is against the reference of its moment"
+_RETUNING = (
+    "what the new options forbid leaves at once; a floor holds once the members have caught up, "
+    "and then only against the events that were retained"
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     option_flags.add_arguments(parser)
@@ -17,6 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--oracle",
         metavar="NAME",
         help=f"some routines prove more for {coverages} (default: any oracle)",
+    )
+    parser.add_argument(
+        "--reference", metavar="FILE", help=f"{registry.FOLLOW}, or a file, which is not read"
     )
 
 
@@ -37,8 +46,10 @@ def _schedule(plan: Any) -> list[tuple[str, str]]:
     ]
 
 
-def _floor_rows(options: Any, floor: float) -> list[tuple[str, str]]:
+def _floor_rows(options: Any, floor: float, follows: bool) -> list[tuple[str, str]]:
     rules = options.rules
+    if follows and not rules.living:
+        return [("Floor", "none: the function changes with its reference")]
     if not rules.living:
         worth = "weighted value" if rules.weighted else "possible"
         share = f"at least {terminal.percent(floor)} of the best {worth}"
@@ -82,6 +93,9 @@ def run(args: argparse.Namespace) -> int:
     if decision.routine is not None and decision.alpha is not None:
         name = getattr(decision.routine, "name", type(decision.routine).__name__)
         rows.append(("Routine", f"{name}, with alpha = {_floor(decision.alpha)}"))
-    rows += [*_floor_rows(options, decision.floor), ("Bound", _bound(args.k, decision.max_changes))]
+    follows = args.reference == registry.FOLLOW
+    rows += _floor_rows(options, decision.floor, follows)
+    rows += [("Reference", _FOLLOWING)] * follows + [("Retuning", _RETUNING)] * options.retune
+    rows.append(("Bound", _bound(args.k, decision.max_changes)))
     terminal.print_rows(rows + (_schedule(decision.plan) if decision.plan else []))
     return 0

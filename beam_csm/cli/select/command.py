@@ -105,7 +105,7 @@ def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
 def _add_resume_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("going on from an earlier run").add_argument
     add("--save-state", action="store_true", help="leave in --output what a later run needs")
-    add("--resume", metavar="DIR", help="go on from the state in DIR, with the same options")
+    add("--resume", metavar="DIR", help="go on from the state in DIR; other options need --retune")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -156,6 +156,8 @@ def _check(args: argparse.Namespace, from_topic: bool) -> None:
             raise OptionError(f"--{flag.replace('_', '-')} applies to a Kafka topic, not to files")
     if args.append and (args.overwrite or not from_topic):
         raise OptionError("--append is for a job that reads a topic, and excludes --overwrite")
+    if hasattr(args, "retune") and args.resume is None and not from_topic:
+        raise OptionError("--retune is for stored state: give --resume too")
     if args.save_state and from_topic:
         raise OptionError("--save-state is for files; on a topic, use the runner's checkpoints")
     oracle_flags.check(args.terms)
