@@ -12,8 +12,17 @@ from tests.release import streams
 
 RELEASED = json.loads((Path(__file__).parents[1] / "golden/deltas-1551b88.json").read_text())
 
+# The release's deltas were wrong or poor in these cases. `tests/engine` has the right ones.
+CORRECTED = {
+    "two-caps": "swaps rested far behind greedy",
+    "clearances": "an emptied shelf forgot its versions",
+    "many-ids+disorder+evicting": "new ids were rejected as too late",
+    "delete+remove+evicting": "too few successors were kept for deletes",
+    "max-age+evicting+one-change/coverage/k3": "an empty slot waited for the next event",
+}
 
-@pytest.mark.parametrize("name", RELEASED)
+
+@pytest.mark.parametrize("name", [n for n in RELEASED if not any(map(n.count, CORRECTED))])
 def test_a_stream_gives_what_it_gave_in_the_release(name):
     ours, theirs = streams.Run(name).summary(), RELEASED[name]
 

@@ -145,3 +145,51 @@ def test_groups_and_expiry_from_a_backfill_through_a_lost_task_manager_and_a_res
     final = {each.key: sorted(each.members) for each in read_snapshots(out)}
     assert final == {key: sorted(view.members(key)) for key in last}
     assert any(final.values())
+
+
+def test_a_held_back_swap_comes_across_a_restore_and_a_savepoint_goes_on_at_another_k(
+    submit, broker, expansion, tmp_path
+):
+    source, sink, score = "paced-in", "paced-out", oracles.Score("points")
+    broker.create(source, timestamp_type="LogAppendTime")
+    broker.create(sink)
+    command = [*CLI, "select", broker.url(source), "--oracle", "score", "--field", "points"]
+    command += ["--max-swaps", "1/30s", "--key", "desk", "--key-groups", 2, "--append"]
+    command += ["--output", tmp_path / "out", "--kafka-output", broker.url(sink)]
+    command += ["--kafka-expansion-service", expansion, "--kafka-timestamp-type", "LogAppendTime"]
+    options = {"time": "t", "key": "a", "max_swaps": "1/30s"}
+    selector, expected = Selector(2, score, **options), []
+
+    def feed(*points):
+        for each in points:
+            event = {"id": each, "desk": "a", "points": each}
+            [stamp] = broker.produce(source, [{"key": "a", "value": json.dumps(event)}])
+            expected.extend(selector.add_many([event | {"t": stamp}]))
+
+    def await_deltas(job, what):
+        job.wait_for(lambda: len(articles.without_repeats(outputs.deltas())) >= len(expected), what)
+
+    with broker.reader(sink) as outputs:
+        feed(1, 2)
+        with submit(*command, "-k", 2) as job:
+            await_deltas(job, "the shelf was full")
+            feed(30, 40)
+            await_deltas(job, "the first swap was made")
+            savepoint = job.flink.suspend()
+        [held] = selector.advance(now_millis() + DAY_MILLIS)
+        assert (held.added, len(outputs.deltas())) == (["40"], 3), "the swap was not held back"
+
+        expected.append(held)
+        with submit(*command, "-k", 2, flags=[f"--savepoint_path={savepoint}"]) as job:
+            await_deltas(job, "the held-back swap came, with no event")
+            assert millis_of(held) <= now_millis()
+            savepoint = job.flink.suspend()
+
+        with submit(*command, "-k", 1, "--retune", flags=[f"--savepoint_path={savepoint}"]) as job:
+            broker.produce(source, [{"key": "a", "value": '{"id": 0, "desk": "a", "points": 0}'}])
+            job.wait_for(lambda: outputs.deltas()[-1].version == 5, "the shelf had shrunk")
+        *found, last = articles.without_repeats(outputs.deltas())
+
+    assert articles.undated(found) == articles.undated(expected)
+    assert millis_of(found[-1]) == millis_of(held)
+    assert (last.seq, last.added, last.removed) == (held.seq + 1, [], ["30"])
