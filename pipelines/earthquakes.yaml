@@ -34,6 +34,7 @@ providers:
   - type: python
     config: {}
     transforms:
+      ReadChanges: beam_csm.yaml.ReadChanges
       ReadEvents: beam_csm.yaml.ReadEvents
       SelectConsistently: beam_csm.yaml.SelectConsistently
       WriteSelection: beam_csm.yaml.WriteSelection

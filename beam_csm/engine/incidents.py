@@ -7,6 +7,7 @@ from beam_csm.events.extraction.times import NO_TIME, format_time
 LEAPS, UNKNOWN_DELETES = "leaps", "unknown_deletes"
 STALE_VERSIONS, OUTLIVED_SUCCESSORS = "stale_versions", "outlived_successors"
 FORGOTTEN_BANS, STALE_REFERENCES = "forgotten_bans", "stale_references"
+UNSENT_FIELDS = "unsent_fields"
 KINDS = (
     LEAPS,
     UNKNOWN_DELETES,
@@ -14,6 +15,7 @@ KINDS = (
     OUTLIVED_SUCCESSORS,
     FORGOTTEN_BANS,
     STALE_REFERENCES,
+    UNSENT_FIELDS,
 )
 """They are also the names of the metrics."""
 
@@ -53,6 +55,13 @@ def stale_version(event_id: str, time: int, latest: int, is_delete: bool) -> str
         f"{'a delete' if is_delete else 'a version'} of {event_id!r} changed nothing, since it is "
         f"dated {format_time(time)} and came after one of {format_time(latest)}. That is right "
         "for events out of order. Otherwise check that the time field says when a row changed"
+    )
+
+
+def unsent_fields(event_id: str) -> str:
+    return (
+        f"a kept field of {event_id!r} is null, since the change log did not send it and its key "
+        "held no earlier version of the row. Set the table's REPLICA IDENTITY to FULL"
     )
 
 

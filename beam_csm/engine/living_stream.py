@@ -165,6 +165,11 @@ class LivingStream(Stream):
         row = self._row_of.get(event_id)
         return row is not None and self._pool.rule_columns.item(row, END) > max(self._clock, now)
 
+    def held(self, event_id: str, now: int) -> Arrivals | None:
+        if not self.holds(event_id, now):
+            return None
+        return self._pool.arrivals(as_rows([self._row_of[event_id]]))
+
     def truncate(self, now: int) -> list[str]:
         rows = self._algorithm.living(max(self._clock, now))
         if len(rows):

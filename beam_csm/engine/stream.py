@@ -156,6 +156,10 @@ class Stream:
         """Whether a delete of this id at this time would remove a retained event."""
         return False
 
+    def held(self, event_id: str, now: int) -> Arrivals | None:
+        """Returns the version of an id that it `holds`."""
+        return None
+
     def truncate(self, now: int) -> list[str]:
         """Forgets all evicted events, and returns the ids to delete so that none is left."""
         return []

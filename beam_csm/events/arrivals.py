@@ -13,7 +13,7 @@ import orjson
 from beam_csm import checks
 from beam_csm.errors import OptionError
 from beam_csm.events import columns
-from beam_csm.events.batch import EventBatch
+from beam_csm.events.batch import ChangeBatch, EventBatch
 from beam_csm.events.columns import Column, Features, Integers, Mask
 from beam_csm.events.extraction import fields, identifiers
 from beam_csm.events.extraction.field_warnings import FieldWarnings
@@ -21,6 +21,7 @@ from beam_csm.events.extraction.fields import Field, Problems
 from beam_csm.events.extraction.time_field import TimeField
 from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.values.paths import Matches, is_pattern
+from beam_csm.events.values.placeholders import with_placeholders
 from beam_csm.events.values.serialization import columns_to_json, to_json
 
 
@@ -140,10 +141,15 @@ class Labels:
 
     def attach(self, batch: EventBatch, features: Features, problems: Problems) -> Arrivals:
         """Joins these fields to the features. An event that is in `problems` gets placeholders."""
-        (ids, unnamed), times = self._ids(batch, problems), self._times(batch, problems)
+        if isinstance(batch, ChangeBatch):
+            ids = [change.id or "" for change in batch.changes]
+            times = np.array([change.micros for change in batch.changes], np.int64)
+            rows = [with_placeholders(row, self.keep) for row in batch.events]
+            return Arrivals(ids, times, features, self._kept(rows, problems))
+        (ids, unnamed), times = self.ids(batch, problems), self._times(batch, problems)
         return Arrivals(ids, times, features, self._kept(batch.events, problems), unnamed)
 
-    def _ids(self, batch: EventBatch, problems: Problems) -> tuple[list[str], Mask | None]:
+    def ids(self, batch: EventBatch, problems: Problems) -> tuple[list[str], Mask | None]:
         """Returns the ids, and which of them are only positions, for want of an `id` field."""
         if self.id is not None:
             by_part = []

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beam_csm.events.arrivals import Labels
-from beam_csm.events.batch import EventBatch
+from beam_csm.events.batch import ChangeBatch, EventBatch
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.events.extraction import field_warnings, fields, identifiers
 from beam_csm.events.extraction.conditions import Condition
@@ -119,6 +119,9 @@ class InputWarnings:
 
     def _look_for(self, named: _NamedField, batch: EventBatch, deletes: Mask | None) -> None:
         option, field = named
+        if isinstance(batch, ChangeBatch) and option in (*_REVISING, "id", "key"):
+            del self._unseen[named]  # A change has its id already, and a delete needs no key.
+            return
         if isinstance(batch.events, Table) and option == "field" and paths.is_pattern(field):
             del self._unseen[named]  # A row of a wide matrix is costly to build.
             return

@@ -14,16 +14,17 @@ import numpy as np
 from beam_csm.errors import OptionError, describe
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals, Labels
-from beam_csm.events.batch import EventBatch
+from beam_csm.events.batch import ChangeBatch, EventBatch
+from beam_csm.events.changes import ANYWHERE, ELSEWHERE, EVERYTHING, REMOVES, is_change_log_delete
 from beam_csm.events.columns import Features, Integers
 from beam_csm.events.extraction import fields, identifiers, items
 from beam_csm.events.extraction.fields import Field, Problems
 from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.input_warnings import InputWarnings
-from beam_csm.events.rules import DELETE, END, KIND, MOVE, TRUNCATE, Rules
+from beam_csm.events.rules import DELETE, END, KIND, MOVE, TRUNCATE, UNSENT, Rules
 from beam_csm.events.tables.base import Table
 from beam_csm.events.tables.decoded import holds_long_vectors
-from beam_csm.events.values.placeholders import PLACEHOLDER, is_placeholder
+from beam_csm.events.values.placeholders import PLACEHOLDER, is_placeholder, is_unsent
 
 FeaturesFn: TypeAlias = Callable[[Sequence[Any], Problems], Features]
 ClockFn: TypeAlias = Callable[[Integers, Problems], Integers]
@@ -32,8 +33,7 @@ ClockFn: TypeAlias = Callable[[Integers, Problems], Integers]
 It may correct the events' own times in place, and may note problems.
 """
 
-REMOVES, ELSEWHERE, EVERYTHING = "__removes", "elsewhere", "everything"
-"""A field with which a change log makes a delete into a `MOVE` or a `TRUNCATE`, and its values."""
+_WIDE_KINDS = {ANYWHERE: DELETE, ELSEWHERE: MOVE, EVERYTHING: TRUNCATE}
 
 
 class Admitted(NamedTuple):
@@ -69,6 +69,7 @@ class Intake:
         """`why_not_keyless` is None if a delete or ban may lack its key, and so mean every key."""
         self._why_not_keyless = why_not_keyless
         self.labels, self.rules, self.key = labels, rules, key
+        self._oracle_fields = oracle_fields
         self.warnings = InputWarnings(labels, rules, key, oracle_fields)
         content = [*oracle_fields, *labels.keep, *(field for field, _ in rules.caps)]
         self._content_fields = [field for field in content if isinstance(field, str)]
@@ -101,7 +102,9 @@ class Intake:
         keys = None if key is None else self._keys(events, key, problems)
         wide_deletes = self._wide_deletes(events, arrivals, problems) if self.rules.removes else {}
         now = arrivals.times if clock is None else clock(arrivals.times, problems)
-        if self.rules.revises:
+        if unsent := self._without_features(batch):
+            oracle_problems = {n: why for n, why in oracle_problems.items() if n not in unsent}
+        if self.rules.revises and not isinstance(batch, ChangeBatch):
             oracle_problems = oracle_problems | self._placeholders(events)
         arrivals = self.rules.attach(events, arrivals, now, problems, oracle_problems)
         deletes = None
@@ -112,6 +115,7 @@ class Intake:
                 if keys:
                     keys[index] = None
             deletes = table[:, KIND] >= DELETE
+            table[[index for index in unsent if not deletes[index]], KIND] += UNSENT
             self.warnings.about_deletes(batch, deletes, arrivals.times, problems)
         self.warnings.see(batch, deletes)
         indexes = np.arange(len(events))
@@ -145,21 +149,31 @@ class Intake:
     def _wide_deletes(
         self, events: Sequence[Any], arrivals: Arrivals, problems: Problems
     ) -> dict[int, int]:
-        """Returns the kind of each move and truncate. A truncate is excused its id and key."""
+        """Returns the kind of each delete for other keys. Only a move needs a key of its own."""
         kinds: dict[int, int] = {}
         values = fields.read(events, REMOVES, {}, required=False)
         if not (marked := [index for index, value in enumerate(values) if isinstance(value, str)]):
             return kinds
         deletes = self.rules.deletes(events, {})
-        for index in (n for n in marked if deletes[n] and values[n] in (ELSEWHERE, EVERYTHING)):
-            kinds[index] = MOVE if values[index] == ELSEWHERE else TRUNCATE
+        for index in (n for n in marked if deletes[n] and values[n] in _WIDE_KINDS):
+            kinds[index] = _WIDE_KINDS[values[index]]
             is_dated = self.labels.time is None or arrivals.times[index] != NO_TIME
-            if kinds[index] == TRUNCATE and is_dated:
+            if kinds[index] != MOVE and is_dated:
                 problems.pop(index, None)
+            if kinds[index] == TRUNCATE:
                 arrivals.ids[index], arrivals.unnamed_mask[index] = "*", False
             if self._why_not_keyless:
                 problems.setdefault(index, f"it concerns other keys, and {self._why_not_keyless}")
         return kinds
+
+    def _without_features(self, batch: EventBatch) -> set[int]:
+        """Finds the updates in which a change log left out all that the oracle reads."""
+        if not isinstance(batch, ChangeBatch):
+            return set()
+        if is_change_log_delete not in fields.listed(self.rules.delete_when):
+            raise OptionError("only MapEvents can stand between ReadChanges and a selection")
+        rows, read = enumerate(batch.events), self._oracle_fields
+        return {n for n, row in rows if read and all(is_unsent(row, field) for field in read)}
 
     def _placeholders(self, events: Sequence[Any]) -> Problems:
         """Finds the updates in which a change log left out a column that the selection uses."""

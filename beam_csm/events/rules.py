@@ -39,6 +39,11 @@ PLAIN, PIN, DELETE, BAN, MOVE, TRUNCATE = range(6)
 A move deletes its id from every key but one, whose hash it has as its `END`. A truncate deletes
 every id from every key. A pipeline turns both into plain deletes before they reach a stream.
 """
+UNSENT = -2
+"""It is added to the `KIND` of an update that is to keep the features of its earlier version.
+
+A pipeline puts those in, and takes this off, before the update reaches a stream.
+"""
 FOREVER = 2**62
 """The `END` of an event that never expires."""
 
@@ -201,10 +206,10 @@ class Rules:
         return np.array(fields.convert_each(values, _as_relevance, 0.0, self.relevance, problems))
 
     def scored(self, arrivals: Arrivals) -> Arrivals:
-        """Leaves out the deletes, and all columns but the oracle's."""
+        """Leaves out the events that have no features, and all columns but the oracle's."""
         if not self.has_rule_columns:
             return arrivals
-        rows = (self.rule_columns(arrivals.features)[:, KIND] < DELETE).nonzero()[0]
+        rows = np.isin(self.rule_columns(arrivals.features)[:, KIND], (PLAIN, PIN)).nonzero()[0]
         return replace(arrivals, features=arrivals.features[: -1 - self.weighted]).take(rows)
 
     def identity(self, features: Features, row: int) -> tuple[bytes, ...]:

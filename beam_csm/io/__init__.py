@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from beam_csm.io.kafka import ReadKafkaEvents, WriteKafkaDeltas
     from beam_csm.io.messages import ParseMessages
     from beam_csm.io.outputs import read_deltas, read_members, read_rejected, read_snapshots
-    from beam_csm.io.read import MapEvents, ReadEvents
+    from beam_csm.io.read import MapEvents, ReadChanges, ReadEvents
     from beam_csm.io.state import ReadState, WriteState
     from beam_csm.io.stores.store import read_shelf
     from beam_csm.io.stores.write import WriteShelves
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 __all__ = [
     "MapEvents",
     "ParseMessages",
+    "ReadChanges",
     "ReadError",
     "ReadEvents",
     "ReadKafkaEvents",
@@ -42,6 +43,7 @@ __all__ = [
 _MODULES = {
     "MapEvents": "read",
     "ParseMessages": "messages",
+    "ReadChanges": "read",
     "ReadError": "errors",
     "ReadEvents": "read",
     "ReadKafkaEvents": "kafka",

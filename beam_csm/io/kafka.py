@@ -80,15 +80,17 @@ class ReadKafkaEvents(_KafkaTransform):
         servers: `HOST:PORT`, or several with commas between.
         topic: read from its earliest message, or from where `group` left off.
         format: "json", with or without a schema registry's framing, or "avro" for one datum a
-            message.
+            message. The default is "json", unless there is a `schema_registry`.
         schema: the Avro schema that the messages were written with. For messages framed for a
             schema registry, a mapping from each schema's id to the schema. These may refer to one
             another by name.
+        schema_registry: the URL of a registry, in which to look up Avro schemas by their ids.
         timestamp_type: the topic's `message.timestamp.type`, "CreateTime" or "LogAppendTime". Or
             "ProcessingTime" to date each message as it is read: then no quiet partition can hold
             events back, but a job that is restored dates them anew.
         on_tombstone: from the key of a message that has no value, in bytes or None, to an event
-            such as a delete; or to None, to skip it. By default such a message is rejected.
+            such as a delete; or to None, to skip it. By default such a message is rejected, unless
+            `ReadChanges` follows.
         group: a consumer group, whose offsets are committed at each checkpoint.
         config: further settings of the Java consumer, such as those for TLS and SASL.
         expansion_service: as for Beam's `ReadFromKafka`. By default Beam downloads and starts one.
@@ -99,8 +101,9 @@ class ReadKafkaEvents(_KafkaTransform):
         servers: str,
         topic: str,
         *,
-        format: str = "json",
+        format: str | None = None,
         schema: Schema | None = None,
+        schema_registry: str | None = None,
         timestamp_type: str = "CreateTime",
         on_tombstone: Callable[[bytes | None], Any] | None = None,
         group: str | None = None,
@@ -115,6 +118,8 @@ class ReadKafkaEvents(_KafkaTransform):
             **(config or {}),
             **({"group.id": group} if group else {}),
         }
+        if format is None:
+            format = "json" if schema_registry is None else "avro"
         super().__init__(servers, topic, format, settings, expansion_service)
         checks.one_of("timestamp_type", timestamp_type, TIMESTAMP_TYPES)
         if on_tombstone is not None and not callable(on_tombstone):
@@ -122,7 +127,7 @@ class ReadKafkaEvents(_KafkaTransform):
         self._timestamp_type = timestamp_type
         self._dates_on_reading = timestamp_type == "ProcessingTime"
         kind = DateAndParseFn if self._dates_on_reading else ParseMessagesFn
-        self._parse_fn = kind(format, schema, on_tombstone)
+        self._parse_fn = kind(format, schema, on_tombstone, schema_registry)
 
     def expand(self, begin: Any) -> Any:
         read = ReadFromKafka(
@@ -147,8 +152,15 @@ class ReadKafkaEvents(_KafkaTransform):
 class ParseMessagesFn(beam.DoFn):
     """Takes the connector's rows, and emits an `EventBatch` for each partition in a bundle."""
 
-    def __init__(self, format: str, schema: Schema | None, on_tombstone: Any = None) -> None:
-        self._parse, self._on_tombstone = kafka_messages.parser(format, schema), on_tombstone
+    def __init__(
+        self,
+        format: str,
+        schema: Schema | None,
+        on_tombstone: Any = None,
+        registry: str | None = None,
+    ) -> None:
+        self._parse = kafka_messages.Parser(format, schema, registry)
+        self._on_tombstone = on_tombstone
 
     def start_bundle(self) -> None:
         self._held: dict[tuple[str, int], list[Any]] = defaultdict(list)
@@ -180,23 +192,27 @@ class ParseMessagesFn(beam.DoFn):
 
     def _batch(self, topic: str, partition: int, messages: list[Any]) -> EventBatch:
         source = f"{topic}/{partition}"
-        events, offsets, timestamps, rejected = [], [], [], []
+        events, taken, rejected, tombstones = [], [], [], {}
         for message in messages:
             event = self._event(message)
             if isinstance(event, Unreadable):
                 rejected.append(Rejected(event.text, event.reason, source, message.offset))
+                if message.value is None and message.timestamp in _CALENDAR_MILLIS:
+                    origin = self._parse.origin(message.key, None)
+                    tombstones[message.offset] = 1000 * message.timestamp, origin
             elif event is not None or message.value is not None:
                 events.append(event)
-                offsets.append(message.offset)
-                timestamps.append(1000 * message.timestamp)
+                taken.append(message)
         return EventBatch(
             events,
             source,
             rank=partition,
-            positions=offsets,
+            positions=[message.offset for message in taken],
             id_prefix=f"{partition}:",
-            timestamps=timestamps,
+            timestamps=[1000 * message.timestamp for message in taken],
             rejected=rejected,
+            origins=self._parse.origins(events, ((each.key, each.value) for each in taken)),
+            tombstones=tombstones,
         )
 
 

@@ -3,7 +3,7 @@
 import base64
 import copy
 import io
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import fastavro
@@ -11,11 +11,14 @@ from fastavro.repository.base import AbstractSchemaRepository
 from fastavro.schema import fullname, load_schema
 
 from beam_csm.errors import OptionError, describe
+from beam_csm.events.batch import Origin
 from beam_csm.io import json_values
+from beam_csm.io.errors import ServerError
 from beam_csm.io.formats import base
 from beam_csm.io.formats.avro.extent import Walker, is_unbounded
 from beam_csm.io.formats.base import OverLimitError, Unreadable
 from beam_csm.io.formats.json import lines as json_lines
+from beam_csm.io.registry import Registry
 from beam_csm.limits import MAX_RECORD_BYTES, MAX_RECORD_VALUES
 
 Schema: TypeAlias = Mapping[str, Any] | Mapping[int, Mapping[str, Any]]
@@ -33,19 +36,41 @@ def check_format(format: str) -> None:
         raise OptionError(f"a topic's format must be 'json' or 'avro', not {format!r}")
 
 
-def parser(format: str, schema: Schema | None) -> Callable[[bytes | None], Any]:
-    """Returns a function that turns a value into an event or an `Unreadable`, and never raises."""
-    check_format(format)
-    if format == "json" and schema is not None:
-        raise OptionError("a schema goes with the format 'avro', and this topic's is 'json'")
-    parse = _parse_json if format == "json" else _AvroParser(schema)
+class Parser:
+    """Turns a value into an event or an `Unreadable`. It raises only if a registry is away."""
 
-    def parse_value(value: bytes | None) -> Any:
+    def __init__(self, format: str, schema: Schema | None, registry: str | None = None) -> None:
+        check_format(format)
+        if format == "json" and (schema is not None or registry is not None):
+            raise OptionError("a schema goes with the format 'avro', and this topic's is 'json'")
+        self._avro = None if format == "json" else _AvroParser(schema, registry)
+
+    def __call__(self, value: bytes | None) -> Any:
         if value is None:
             return Unreadable("null", "the message has no value (it is a tombstone)")
-        return parse(value) if value else Unreadable("", "the message is empty")
+        return (
+            (self._avro or _parse_json)(value) if value else Unreadable("", "the message is empty")
+        )
 
-    return parse_value
+    def origins(
+        self, events: Sequence[Any], messages: Iterable[tuple[bytes | None, bytes | None]]
+    ) -> list[Origin] | None:
+        """Takes each event's key and value. They are looked at only among change envelopes."""
+        if not any(isinstance(e, dict) and ("op" in e or "payload" in e) for e in events):
+            return None
+        return [self.origin(key, value) for key, value in messages]
+
+    def origin(self, key: bytes | None, value: bytes | None) -> Origin:
+        """A key that is neither Avro of a known schema, nor JSON, nor text, counts as none."""
+        schema = self._avro and self._avro.schema_of(value)
+        if self._avro and key and key.startswith(_REGISTRY_MARK):
+            key_schema = self._avro.schema_of(key) if self._avro.has_ids else None
+            parsed = key_schema and self._avro(key)
+            return Origin(None if isinstance(parsed, Unreadable) else parsed, key_schema, schema)
+        if isinstance(parsed := key and _parse_json(key), Unreadable):
+            text = (key or b"").decode(errors="surrogateescape")
+            parsed = text if text.isprintable() and not self._avro else None
+        return Origin(parsed if key else None, None, schema)
 
 
 def from_tombstone(to_event: Callable[[bytes | None], Any], key: bytes | None) -> Any:
@@ -94,16 +119,16 @@ class _AvroSchema:
     def __init__(self, schema: Any, others: Iterable[Any]) -> None:
         self._named: dict[str, Any] = {}
         whole = load_schema("", repo=_References(schema, others), _write_hint=False)
-        self._parsed = fastavro.parse_schema(whole, self._named)
-        self._is_unbounded = any(map(is_unbounded, [self._parsed, *self._named.values()]))
+        self.parsed = fastavro.parse_schema(whole, self._named)
+        self._is_unbounded = any(map(is_unbounded, [self.parsed, *self._named.values()]))
 
     def read(self, value: bytes, start: int) -> Any:
         # fastavro would build whatever a few bytes claim, and crash the process on deep recursion.
         if needs_limits := self._is_unbounded or len(value) > MAX_RECORD_VALUES:
-            Walker(value, start, self._named).skip(self._parsed)
+            Walker(value, start, self._named).skip(self.parsed)
         stream = io.BytesIO(value)
         stream.seek(start)
-        event = fastavro.schemaless_reader(stream, self._parsed, None)
+        event = fastavro.schemaless_reader(stream, self.parsed, None)
         # Avro has no markers, so this is often the only sign that the schema is the wrong one.
         if unread := len(value) - stream.tell():
             raise ValueError(f"{unread} of its {len(value)} bytes are left over")
@@ -113,11 +138,17 @@ class _AvroSchema:
 
 
 class _AvroParser:
-    def __init__(self, schema: Any) -> None:
-        if not schema:
-            raise OptionError("Avro messages do not carry their schema: give it (--kafka-schema)")
-        self._has_ids = isinstance(schema, Mapping) and all(isinstance(key, int) for key in schema)
-        given = schema if self._has_ids else {None: schema}
+    def __init__(self, schema: Any, registry: str | None) -> None:
+        if not schema and registry is None:
+            raise OptionError(
+                "Avro messages do not carry their schema: give it (--kafka-schema), or the URL of "
+                "a schema registry (--schema-registry)"
+            )
+        self._registry, schema = None if registry is None else Registry(registry), schema or {}
+        self.has_ids = isinstance(schema, Mapping) and all(isinstance(key, int) for key in schema)
+        if self._registry and not self.has_ids:
+            raise OptionError("beside a schema registry, each given schema needs its id")
+        given = schema if self.has_ids else {None: schema}
         try:
             self._schemas = {key: _AvroSchema(each, given.values()) for key, each in given.items()}
         except Exception as error:
@@ -127,24 +158,36 @@ class _AvroParser:
         if len(value) > MAX_RECORD_BYTES:
             return base.too_large(as_text(value[:1000]))
         try:
-            return self._read(value)
+            return self._schema(value).read(value, _REGISTRY_HEADER_BYTES * self.has_ids)
+        except ServerError:
+            raise  # The message may be good, so the job must fail and read it again.
         except OverLimitError as error:
             return Unreadable(as_text(value), str(error))
         except Exception as error:
             cause = str(error) if type(error) is ValueError else describe(error)
-            if value.startswith(_REGISTRY_MARK) and not self._has_ids:
+            if value.startswith(_REGISTRY_MARK) and not self.has_ids:
                 cause += ". If a schema registry framed it, give the schema with its id"
             return Unreadable(as_text(value), f"not Avro of the given schema: {cause}")
 
-    def _read(self, value: bytes) -> Any:
-        if not self._has_ids:
-            return self._schemas[None].read(value, 0)
+    def schema_of(self, value: bytes | None) -> Any:
+        try:
+            return self._schema(value or b"").parsed
+        except ServerError:
+            raise
+        except Exception:  # Reading the value tells why.
+            return None
+
+    def _schema(self, value: bytes) -> _AvroSchema:
+        if not self.has_ids:
+            return self._schemas[None]
         header = value[:_REGISTRY_HEADER_BYTES]
         if len(header) < _REGISTRY_HEADER_BYTES or not header.startswith(_REGISTRY_MARK):
             raise ValueError("it does not start with a schema's id")
         if (schema_id := int.from_bytes(header[1:])) not in self._schemas:
-            raise ValueError(f"its schema has the id {schema_id}, which was not given")
-        return self._schemas[schema_id].read(value, len(header))
+            if self._registry is None:
+                raise ValueError(f"its schema has the id {schema_id}, which was not given")
+            self._schemas[schema_id] = _AvroSchema(*self._registry.schema(schema_id))
+        return self._schemas[schema_id]
 
 
 def as_text(value: bytes) -> str:

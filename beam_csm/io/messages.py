@@ -37,14 +37,14 @@ class ParseMessages(beam.PTransform):  # type: ignore[type-arg]
 
 class _ParseFn(beam.DoFn):
     def __init__(self, format: str, schema: Schema | None) -> None:
-        self._parse = kafka_messages.parser(format, schema)
+        self._parse = kafka_messages.Parser(format, schema)
 
     def start_bundle(self) -> None:
-        self._held: list[tuple[Any, int]] = []
+        self._held: list[tuple[Any, int, bytes]] = []
         self._bytes = 0
 
     def process(self, message: bytes, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
-        self._held.append((self._parse(message), timestamp.micros))
+        self._held.append((self._parse(message), timestamp.micros, message))
         self._bytes += len(message)
         if len(self._held) >= BATCH_EVENTS or self._bytes >= BATCH_BYTES:
             yield from self.finish_bundle()
@@ -55,10 +55,14 @@ class _ParseFn(beam.DoFn):
         if not held:
             return
         good = [each for each in held if not isinstance(each[0], Unreadable)]
+        events = [event for event, _, _ in good]
         batch = EventBatch(
-            [event for event, _ in good],
-            timestamps=[micros for _, micros in good],
-            rejected=[Rejected(bad.text, bad.reason) for bad, _ in held if type(bad) is Unreadable],
+            events,
+            timestamps=[micros for _, micros, _ in good],
+            rejected=[
+                Rejected(bad.text, bad.reason) for bad, *_ in held if type(bad) is Unreadable
+            ],
+            origins=self._parse.origins(events, ((None, value) for _, _, value in good)),
         )
         # With the earliest timestamp, the batch holds the watermark for all its events.
-        yield GlobalWindows.windowed_value(batch, Timestamp(micros=min(at for _, at in held)))
+        yield GlobalWindows.windowed_value(batch, Timestamp(micros=min(each[1] for each in held)))

@@ -1,4 +1,4 @@
-"""Files as a PCollection, and a user's own step on their events."""
+"""Files as a PCollection, and the steps that can come between a reader and a selection."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,10 +6,12 @@ from typing import Any
 
 import apache_beam as beam
 
+from beam_csm import checks
 from beam_csm.errors import OptionError, describe
-from beam_csm.events.batch import EventBatch
+from beam_csm.events.batch import ChangeBatch, EventBatch
 from beam_csm.events.extraction.fields import field_name
 from beam_csm.io import inputs
+from beam_csm.io.debezium import DebeziumReader
 from beam_csm.io.files import PathLike
 
 
@@ -63,7 +65,9 @@ def _map_batch(batch: EventBatch, fn: Callable[[Any], Any]) -> EventBatch:
     events, reasons = {}, {}
     for index, event in enumerate(batch.events):
         try:
-            if (result := fn(event)) is not None:
+            if isinstance(batch, ChangeBatch) and batch.changes[index].removes:
+                events[index] = event
+            elif (result := fn(event)) is not None:
                 events[index] = result
         except MemoryError:
             raise
@@ -76,6 +80,7 @@ class MapEvents(beam.PTransform):  # type: ignore[type-arg]
     """Applies `fn` to each event from `ReadEvents`, keeping its place in the files.
 
     `fn` returns the new event, or None to drop it. If it raises, the event is rejected.
+    After `ReadChanges` it is given the rows that were inserted or updated, and no deletes.
     """
 
     def __init__(self, fn: Callable[[Any], Any]) -> None:
@@ -88,4 +93,28 @@ class MapEvents(beam.PTransform):  # type: ignore[type-arg]
         return f"MapEvents({field_name(self._fn)})"
 
     def expand(self, batches: Any) -> Any:
-        return batches | beam.Map(_map_batch, self._fn).with_output_types(EventBatch)
+        kind = ChangeBatch if batches.element_type is ChangeBatch else EventBatch
+        return batches | beam.Map(_map_batch, self._fn).with_output_types(kind)
+
+
+class ReadChanges(beam.PTransform):  # type: ignore[type-arg]
+    """Turns the change envelopes that a reader gives into the rows of their table.
+
+    A `SelectConsistently` that follows keeps its shelves in step with that table. It needs no
+    `upsert`, `delete_when` or `time`. A row's id is its message's key, or else its field `id`.
+
+    Args:
+        format: "debezium".
+        time: the field of the envelope that dates a change. By default it is the time at which the
+            database made the change.
+    """
+
+    def __init__(self, format: str, *, time: str | None = None) -> None:
+        super().__init__()
+        checks.one_of("changes", format, ("debezium",))
+        self.changes_in = DebeziumReader(time).changes_in
+
+    def expand(self, batches: Any) -> Any:
+        if batches.element_type is not EventBatch:
+            raise OptionError("ReadChanges follows ReadEvents, ReadKafkaEvents or ParseMessages")
+        return batches | beam.Map(self.changes_in).with_output_types(ChangeBatch)

@@ -11,7 +11,7 @@ from apache_beam.coders.typecoders import registry
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_csm.events.batch import EventBatch
+from beam_csm.events.batch import ChangeBatch, EventBatch
 from beam_csm.events.columns import Features
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.intake import FeaturesFn, extract
@@ -44,6 +44,7 @@ class _BatchCoder(Coder):
 
 
 registry.register_coder(EventBatch, _BatchCoder)
+registry.register_coder(ChangeBatch, _BatchCoder)
 registry.register_coder(FeatureBatch, _BatchCoder)
 
 

@@ -51,10 +51,8 @@ class RowsOfKey(NamedTuple):
 class RowLabels(Labels):
     """A column called `id` may mean anything, so it identifies rows only if the caller says so."""
 
-    def _ids(self, batch: EventBatch, problems: Problems) -> tuple[list[str], Any]:
-        return (
-            ([""] * len(batch.events), None) if self.id is None else super()._ids(batch, problems)
-        )
+    def ids(self, batch: EventBatch, problems: Problems) -> tuple[list[str], Any]:
+        return ([""] * len(batch.events), None) if self.id is None else super().ids(batch, problems)
 
 
 @dataclass

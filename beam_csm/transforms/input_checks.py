@@ -5,7 +5,7 @@ from typing import Any
 from apache_beam.transforms.window import GlobalWindows, SlidingWindows
 
 from beam_csm.errors import OptionError
-from beam_csm.events.batch import EventBatch
+from beam_csm.events.batch import ChangeBatch, EventBatch
 from beam_csm.oracles.base import Oracle
 from beam_csm.transforms import windows
 from beam_csm.transforms.settings import Settings
@@ -40,7 +40,7 @@ def check_windows(
         )
     if isinstance(upstream, GlobalWindows):
         return
-    if element_type is EventBatch:
+    if element_type in (EventBatch, ChangeBatch):
         raise OptionError(
             "a reader's batch spans many times, so WindowInto cannot place it. "
             "Pass window= to SelectConsistently instead"

@@ -12,7 +12,9 @@ from apache_beam.transforms.window import GlobalWindows, WindowFn
 from beam_csm import checks
 from beam_csm.engine.options import Options
 from beam_csm.errors import OptionError
+from beam_csm.events import changes
 from beam_csm.events.arrivals import Labels
+from beam_csm.events.batch import ChangeBatch
 from beam_csm.events.extraction import identifiers
 from beam_csm.events.extraction.fields import Field, field_name
 from beam_csm.options import SelectionOptions
@@ -140,7 +142,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
     ) -> None:
         super().__init__()
         self._oracle = as_oracle(oracle)
-        self._options = Options(k, **options)
+        self._options, self._given_options = Options(k, **options), options
         self._decision = self._options.decide(self._oracle.is_coverage)
         self._labels = Labels(id, time, keep, self._options.time_format)
         self._lateness_millis = round(
@@ -169,6 +171,8 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
 
     def expand(self, events: Any) -> Any:
         """Returns a `Selection`."""
+        if events.element_type is ChangeBatch:
+            events = self._from_changes(events)
         features = events | "Oracle" >> self._oracle
         settings, resumes = self._settings_for(features), self._settings.resumes
         if not settings.bounded:
@@ -203,6 +207,22 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         if settings.saves:
             selection.state = named[outputs.STATE] | "Save" >> census.AddManifest(manifest, layout)
         return selection
+
+    def _from_changes(self, batches: Any) -> Any:
+        """Takes on the options that a change log implies, and returns its events."""
+        if self._labels.time is not None:
+            raise OptionError(
+                "a change has a time of its own, so leave out time. To count a row's age from one "
+                "of its columns, give age_from"
+            )
+        options = changes.implied_options(self._given_options)
+        if not (batches.is_bounded or options.get("key_groups")):
+            options["key_groups"] = changes.STREAM_KEY_GROUPS
+        self._options = Options(self._options.k, **options)
+        self._decision = self._options.decide(self._oracle.is_coverage)
+        self._settings = replace(self._settings, rules=self._options.rules)
+        as_events = beam.Map(changes.as_events, self._labels, self._settings.key)
+        return batches | "Changes" >> as_events.with_output_types(ChangeBatch)
 
     def _settings_for(self, features: Any) -> Settings:
         """Completes the settings with what depends on the input."""

@@ -4,13 +4,14 @@ providers:
   - type: python
     config: {}
     transforms:
+      ReadChanges: beam_csm.yaml.ReadChanges
       ReadEvents: beam_csm.yaml.ReadEvents
       SelectConsistently: beam_csm.yaml.SelectConsistently
       WriteSelection: beam_csm.yaml.WriteSelection
       WriteShelves: beam_csm.yaml.WriteShelves
 """
 
-from beam_csm.io import WriteSelection, WriteShelves
+from beam_csm.io import ReadChanges, WriteSelection, WriteShelves
 from beam_csm.yaml.transforms import ReadEvents, SelectConsistently
 
-__all__ = ["ReadEvents", "SelectConsistently", "WriteSelection", "WriteShelves"]
+__all__ = ["ReadChanges", "ReadEvents", "SelectConsistently", "WriteSelection", "WriteShelves"]

@@ -1,4 +1,4 @@
-"""The job that keeps a front page from a change log: from a file, and on Flink from Kafka."""
+"""A front page from a change log: by the example from a file, and on Flink from Kafka."""
 
 import datetime as dt
 import json
@@ -8,11 +8,12 @@ import time
 import pytest
 
 from beam_csm import View
-from beam_csm.io import read_deltas, read_rejected, read_snapshots
-from tests.runners.jobs import running
+from beam_csm.io import read_deltas, read_rejected, read_shelf, read_snapshots
+from tests.runners.jobs import CLI, running
 
 JOB = "pipelines/front_page.py"
 DAY = 86_400
+UNSENT = "__debezium_unavailable_value"
 
 
 def row(id, published, **more):
@@ -37,17 +38,17 @@ def test_from_a_file(tmp_path):
         with_schema(change("c", now + 5, row(5, now))),
         change("c", now + 6, row(6, now)),
         change("c", now + 7, row(7, now, points=0, pinned=True)),
-        change("u", now + 8, row(2, now, site="busy", points=900, title="Renamed")),
+        change("u", now + 8, row(2, now, site="busy", points=1, title="Renamed")),
+        change("u", now + 8, row(2, now, site="busy", points=900, title=UNSENT)),
         change("d", now + 9, before={"id": 5}),
         None,
-        change("t", now + 10),
+        change("x", now + 10),
         change("u", now + 60, row(6, now, hidden=True)),
     ]
     (tmp_path / "log.jsonl").write_text("\n".join(map(json.dumps, records)))
-    out = tmp_path / "out"
-    with running(
-        tmp_path / "log", JOB, "--changes", tmp_path / "log.jsonl", "--output", out
-    ) as job:
+    out, store = tmp_path / "out", f"sqlite:///{tmp_path}/page.db"
+    flags = "--changes", tmp_path / "log.jsonl", "--output", out, "--store", store
+    with running(tmp_path / "log", JOB, *flags) as job:
         job.finish()
 
     deltas, last = list(read_deltas(out)), list(read_snapshots(out))[-1]
@@ -55,8 +56,9 @@ def test_from_a_file(tmp_path):
     assert max(len(delta.added) for delta in deltas) == 1
     assert sorted(last.members) == ["2", "4", "7"]
     assert last.kept["2"]["title"] == "Renamed"
+    assert [member.id for member in read_shelf(store).members] == ["2", "4", "7"]
     [rejected] = read_rejected(out)
-    assert (rejected.line, "'t' changes no single row" in rejected.reason) == (11, True)
+    assert (rejected.line, "'op' is 'x'" in rejected.reason) == (12, True)
 
 
 @pytest.mark.runners
@@ -66,8 +68,11 @@ def test_on_flink_members_expire_in_silence_across_a_restore_and_not_in_a_drain(
     broker.create("stories", timestamp_type="LogAppendTime")
     broker.create("front-page")
     out = tmp_path / "out"
-    command = [JOB, "--servers", broker.servers, "--changes", "stories", "--output", out]
-    command += ["--timestamp-type", "LogAppendTime", "--expansion-service", expansion]
+    command = [*CLI, "select", broker.url("stories"), "--changes", "debezium", "--output", out]
+    command += ["-k", 10, "--oracle", "coverage", "--field", "tags", "--relevance", "points"]
+    command += ["--half-life", "6h", "--max-age", "1d", "--age-from", "published", "--append"]
+    command += ["--max-changes", 1, "--kafka-output", broker.url("front-page")]
+    command += ["--kafka-timestamp-type", "LogAppendTime", "--kafka-expansion-service", expansion]
 
     def send(*records):
         """Each is an id and its change, or None for its tombstone."""
@@ -116,4 +121,4 @@ def test_on_flink_members_expire_in_silence_across_a_restore_and_not_in_a_drain(
     alive = {id for id, end in ends.items() if end > time.time()} | {"lasting"}
     assert alive <= set(last.members)
     assert [id for id in last.members if ends.get(id, math.inf) <= ends[next_to_end]] == []
-    assert [each.line for each in read_rejected(out) if "story raised" in each.reason]
+    assert [each.line for each in read_rejected(out) if "tombstone" in each.reason]

@@ -52,14 +52,14 @@ ODD_JSON = [
 
 
 def test_avro_nested_past_the_limit_is_rejected():
-    parse = kafka_messages.parser("avro", CHAIN)
+    parse = kafka_messages.Parser("avro", CHAIN)
     assert parse(b"\2" * (MAX_NESTING - 1) + b"\0")["next"]
     for depth in (MAX_NESTING + 1, 5000, 500_000):
         assert "nested deeper than the limit" in parse(b"\2" * depth + b"\0").reason
 
 
 def test_avro_that_claims_endless_values_is_rejected():
-    found = kafka_messages.parser("avro", {1: NULLS})(b"\0\0\0\0\1" + b"\xfe" * 5 + b"\1\0")
+    found = kafka_messages.Parser("avro", {1: NULLS})(b"\0\0\0\0\1" + b"\xfe" * 5 + b"\1\0")
     assert "more than the limit of" in found.reason
 
 
@@ -125,7 +125,7 @@ def written_both_ways(record):
 @settings(max_examples=100)
 @given(st.binary(), st.integers(1, 2000))
 def test_any_bytes_give_an_event_or_a_reason(schema, start, repeats):
-    parse = kafka_messages.parser("json" if schema is None else "avro", schema)
+    parse = kafka_messages.Parser("json" if schema is None else "avro", schema)
     for value in (start, start * repeats, bytes(5) + start):
         if isinstance(found := parse(value), Unreadable):
             assert (found.text + found.reason).encode()

@@ -46,13 +46,13 @@ def avro(schema, event, schema_id=None):
 
 
 def test_each_id_of_a_registry_has_its_own_schema():
-    parse = kafka_messages.parser("avro", {7: OLD, 300: NEW})
+    parse = kafka_messages.Parser("avro", {7: OLD, 300: NEW})
     assert parse(avro(OLD, {"id": "a"}, 7)) == {"id": "a"}
     assert parse(avro(NEW, {"id": "b", "score": 2}, 300)) == {"id": "b", "score": 2}
 
 
 def test_json_in_a_registrys_framing_is_read():
-    parse = kafka_messages.parser("json", None)
+    parse = kafka_messages.Parser("json", None)
     for schema_id in (1, 200, 2**31 - 1):
         assert parse(b"\0" + schema_id.to_bytes(4) + '{"id": "é"}'.encode()) == {"id": "é"}
     for other in (avro(OLD, {"id": "a"}, 7), b"\0\0\0\0\x07", b"\0\0\0\0\x0712", b"\0\0\0\0\7{"):
@@ -70,7 +70,7 @@ STORY = record("Story", by="news.Author", at=["null", "Place"])
 
 
 def test_schemas_may_refer_to_one_another_in_any_order():
-    parse = kafka_messages.parser(
+    parse = kafka_messages.Parser(
         "avro", {1: STORY, 2: AUTHOR, 3: PLACE, 4: ["null", "news.Story"]}
     )
     whole = record("Story", by=record("Author", home=PLACE), at=["null", "Place"])
@@ -85,7 +85,7 @@ def test_schemas_may_refer_to_one_another_in_any_order():
 )
 def test_a_reference_that_is_missing_or_ambiguous_is_named(others, cause):
     with pytest.raises(OptionError, match=f"refers to news.Place, .*{cause}"):
-        kafka_messages.parser("avro", {1: AUTHOR, **others})
+        kafka_messages.Parser("avro", {1: AUTHOR, **others})
 
 
 def test_the_producer_never_gives_up_on_a_delta_unless_it_is_told_to():
@@ -131,7 +131,7 @@ def test_the_splittable_reader_is_guarded_around_beam_2_76(
     ],
 )
 def test_unreadable_avro_is_kept_with_its_cause(schema, value, cause):
-    found = kafka_messages.parser("avro", schema)(value)
+    found = kafka_messages.Parser("avro", schema)(value)
     assert isinstance(found, Unreadable)
     assert cause in found.reason
     assert base64.b64decode(found.text) == value
@@ -140,7 +140,7 @@ def test_unreadable_avro_is_kept_with_its_cause(schema, value, cause):
 @pytest.mark.parametrize(("format", "schema"), [("json", None), ("avro", OLD)])
 @pytest.mark.parametrize(("value", "cause"), [(None, "tombstone"), (b"", "empty")])
 def test_a_message_with_nothing_in_it(format, schema, value, cause):
-    assert cause in kafka_messages.parser(format, schema)(value).reason
+    assert cause in kafka_messages.Parser(format, schema)(value).reason
 
 
 def test_a_batch_is_bounded_and_holds_the_watermark_for_its_earliest_message():

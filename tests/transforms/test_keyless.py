@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from beam_csm import InvalidEventError, Rejected, Selector, StateError, oracles, select_rows
-from beam_csm.events.intake import ELSEWHERE, EVERYTHING, REMOVES
+from beam_csm.events.changes import ELSEWHERE, EVERYTHING, REMOVES
 from beam_csm.transforms.keys import holders
 from beam_csm.transforms.keys.processor import KeyProcessor
 from beam_csm.transforms.state import removals

@@ -214,3 +214,17 @@ def test_shelves_go_to_a_store():
     store = {"type": "WriteShelves", "config": {"url": url}}
     run(create(ROWS), select(emit="shelves"), store, type="chain")
     assert [member.id for member in io.read_shelf(url).members] == ["d", "b"]
+
+
+def test_a_change_log_comes_between_the_reader_and_the_selection():
+    log = [{"op": "c", "ts_ms": 1, "after": row} for row in ROWS]
+    log.append({"op": "d", "ts_ms": 2, "before": {"id": "d"}})
+    Path("log.jsonl").write_text("\n".join(map(json.dumps, log)))
+    run(
+        {"type": "ReadEvents", "config": {"path": "log.jsonl"}},
+        {"type": "ReadChanges", "config": {"format": "debezium"}},
+        select(emit="shelves"),
+        {"type": "WriteShelves", "config": {"url": "sqlite:///shelves.db"}},
+        type="chain",
+    )
+    assert [member.id for member in io.read_shelf("sqlite:///shelves.db").members] == ["b", "c"]

@@ -44,6 +44,11 @@ def _add_input_arguments(parser: argparse.ArgumentParser) -> None:
         help="the field of a JSON object that holds the list of events, such as data",
     )
     add("--column-names", metavar="A,B,C", help="the columns of a CSV or TSV with no header")
+    add(
+        "--changes",
+        choices=("debezium",),
+        help="the records are change envelopes; keep the shelves in step with their table",
+    )
     for flag, help in (
         ("--id", "the id field (default: id, or else the event's position)"),
         ("--key", "select for each value of this field apart"),
@@ -142,16 +147,18 @@ def _check(args: argparse.Namespace, from_topic: bool) -> None:
     if from_topic and len(args.inputs) > 1:
         raise OptionError("a Kafka topic must be the only input")
     _check_windows(args)
+    is_dated = from_topic or args.time is not None or args.changes is not None
     for flag in ("window", "snapshot_interval", *TIMED_OPTIONS):
-        if getattr(args, flag, None) is not None and args.time is None and not from_topic:
+        if getattr(args, flag, None) is not None and not is_dated:
             raise OptionError(f"--{flag.replace('_', '-')} needs --time, to date a file's events")
     if hasattr(args, "time_format") and args.time is None and not hasattr(args, "age_from"):
         raise OptionError("--time-format needs --time, to say which field it is for")
     for flag in ("encoding", "records", "column_names"):
         if from_topic and getattr(args, flag) is not None:
             raise OptionError(f"--{flag.replace('_', '-')} applies to files, not to a Kafka topic")
-    for flag in ("kafka_schema", "kafka_group", "kafka_config", "kafka_expansion_service"):
-        serves_sink = args.kafka_output and flag in ("kafka_config", "kafka_expansion_service")
+    of_both = "kafka_config", "kafka_expansion_service"
+    for flag in ("kafka_schema", "schema_registry", "kafka_group", *of_both):
+        serves_sink = args.kafka_output and flag in of_both
         if getattr(args, flag) and not (from_topic or serves_sink):
             raise OptionError(f"--{flag.replace('_', '-')} applies to a Kafka topic, not to files")
     if args.append and (args.overwrite or not from_topic):

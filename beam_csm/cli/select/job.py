@@ -1,6 +1,7 @@
 """Builds and runs the pipeline of one `select`."""
 
 import argparse
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -15,9 +16,11 @@ from beam_csm.cli.select.summary import Summary
 from beam_csm.cli.select.tally import TallyFile
 from beam_csm.engine.options import Options
 from beam_csm.errors import OptionError
+from beam_csm.events import changes
+from beam_csm.events.batch import EventBatch
 from beam_csm.io import files, outputs
 from beam_csm.io.errors import ReadError
-from beam_csm.io.read import ReadEvents
+from beam_csm.io.read import ReadChanges, ReadEvents
 from beam_csm.io.stores.write import WriteShelves
 from beam_csm.io.write import WriteSelection, is_streaming
 from beam_csm.options import RuleOptions, declared
@@ -40,7 +43,10 @@ class Job:
 
     def __init__(self, args: argparse.Namespace, from_topic: bool) -> None:
         self._args, self._from_topic = args, from_topic
-        Options(args.k, **option_flags.options(args))  # This checks them before a file opens.
+        self._changes = None
+        if args.changes is not None:
+            self._changes, args.time = ReadChanges(args.changes, time=args.time), None
+        self._engine_options()  # This checks them before a file opens.
         self._tally_file: TallyFile | None = None
         self._sink = kafka.sink(args)
         self._store = None
@@ -56,17 +62,24 @@ class Job:
         if not from_topic:
             self._source.sources = self._sources
         self._replaced = self._files_to_replace()
-        self._first_batches = peek.first_batches(self._sources)
+        self._first_batches = list(self._rows(peek.first_batches(self._sources)))
         events = peek.first_events(self._first_batches)
         peek.fit_fields(args, events)
         self._handover.fit_id()
         self._options = option_flags.options(args)
-        engine_options = Options(args.k, **self._options)
+        engine_options = self._engine_options()
         self._rules = engine_options.rules
         self._map_fields = peek.map_fields(args.terms, events)
         self._oracle = oracle_flags.build(args.terms)
         self._decision = engine_options.decide(self._oracle.is_coverage)
         self._handover.check(_window(args), engine_options, self._oracle)
+
+    def _engine_options(self) -> Options:
+        given = option_flags.options(self._args)
+        return Options(self._args.k, **(changes.implied_options(given) if self._changes else given))
+
+    def _rows(self, batches: Iterable[EventBatch]) -> Iterable[EventBatch]:
+        return map(self._changes.changes_in, batches) if self._changes else batches
 
     def _file_source(self) -> Any:
         args = self._args
@@ -93,6 +106,9 @@ class Job:
         }
         if rules := {name: v for name, v in self._options.items() if name in declared(RuleOptions)}:
             settings["rules"] = rules
+        if args.changes is not None:
+            settings["changes"] = args.changes
+            settings["rules"] = rules | {"upsert": True}
         if self._store is not None:
             settings["store"] = self._store.name
         if args.resume is not None:
@@ -128,6 +144,8 @@ class Job:
         except ValueError as error:
             raise OptionError(" ".join(str(error).split())) from None
         events = pipeline | "Read" >> self._source
+        if self._changes is not None:
+            events |= "Changes" >> self._changes
         if self._shows_progress:
             events |= beam.Map(progress.count_batch).with_output_types(events.element_type)
         # Flink finds stored state by this label, so it must never change.
@@ -186,10 +204,10 @@ class Job:
         look = FirstLook(args, self._rules, self._oracle)
         reason = look.why_unusable(first, reads_all=True)
         if not oracle_flags.prepares_events(self._oracle):
-            fatal = look.why_lacking(peek.all_batches(self._sources))
+            fatal = look.why_lacking(self._rows(peek.all_batches(self._sources)))
         if reason and not fatal:
             if replaces:
-                fatal = look.why_unusable(peek.all_batches(self._sources))
+                fatal = look.why_unusable(self._rows(peek.all_batches(self._sources)))
             elif self._shows_progress and first:
                 terminal.warn(f"the first records will all be rejected: {reason}")
         if fatal:

@@ -16,7 +16,7 @@ _CONNECT_SECONDS = 10
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "Kafka",
-        f"An INPUT of {_URL} is read without end, as JSON or with --kafka-schema as Avro. "
+        f"An INPUT of {_URL} is read without end, as JSON, or as Avro if a schema is given. "
         "Topics need a runner that can run Java, such as Flink or Dataflow.",
     )
     group.add_argument(
@@ -27,6 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="[ID=]FILE",
         action="append",
         help="the messages' Avro schema; for a schema registry's framing, each with its id",
+    )
+    group.add_argument(
+        "--schema-registry", metavar="URL", help="look up the messages' Avro schemas here, by id"
     )
     group.add_argument(
         "--kafka-timestamp-type",
@@ -57,8 +60,9 @@ def source(args: argparse.Namespace) -> Any:
     format = "json" if args.format == "jsonl" else args.format
     return ReadKafkaEvents(
         *_split(args.inputs[0]),
-        format=format or ("json" if schema is None else "avro"),
+        format=format or (None if schema is None else "avro"),
         schema=schema,
+        schema_registry=args.schema_registry,
         timestamp_type=args.kafka_timestamp_type,
         group=args.kafka_group,
         **_connection(args),

@@ -41,6 +41,11 @@ _INCIDENTS = {
         "a shelf outlived its retained successors ({}), so evicted events may be better; raise "
         "--max-candidates",
     ),
+    incidents.UNSENT_FIELDS: (
+        "Unsent",
+        "update",
+        "{} lacked a kept field that was not held either, so it is null",
+    ),
     incidents.FORGOTTEN_BANS: (
         "Forgot",
         "time",

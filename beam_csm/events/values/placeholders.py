@@ -3,9 +3,12 @@
 import base64
 import hashlib
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from beam_csm.events.values.unreadable import PartlyRead, UnsentValue, row_of
 
 PLACEHOLDER = "__debezium_unavailable_value"
 
@@ -32,3 +35,21 @@ def is_placeholder(value: Any) -> bool:
             return list(value) == _NUMBERS
         return len(value) == 1 and is_placeholder(value[0])
     return False
+
+
+def is_unsent(row: Any, field: object) -> bool:
+    """Whether a field is a column that `ReadChanges` found left out, or a path into one."""
+    if not (isinstance(row, PartlyRead) and isinstance(field, str)):
+        return False
+    column = field if field in row else field.partition(".")[0]
+    return isinstance(dict.get(row, column), UnsentValue)
+
+
+def with_placeholders(row: Any, kept: Sequence[Any]) -> Any:
+    """Returns a row in which each kept field that was not sent reads as `PLACEHOLDER`.
+
+    A function could make anything of that text, so with one among them the row stays unreadable.
+    """
+    if not isinstance(row, PartlyRead) or any(map(callable, kept)):
+        return row
+    return row_of({**row, **{name: PLACEHOLDER for name in (*row, *kept) if is_unsent(row, name)}})

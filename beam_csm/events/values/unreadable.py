@@ -18,6 +18,13 @@ class UnreadableValue:
         return f"(unreadable: {self.reason})"
 
 
+class UnsentValue(UnreadableValue):
+    """Stands for a column that a change log left out of an update, since it had not changed."""
+
+    def __init__(self) -> None:
+        super().__init__("the change log did not send it; set the table's REPLICA IDENTITY to FULL")
+
+
 class PartlyRead(dict[str, Any]):
     """A row that holds an `UnreadableValue`, and raises when asked for it.
 
@@ -47,7 +54,8 @@ class PartlyRead(dict[str, Any]):
 
 def row_of(values: dict[str, Any], text: str | None = None) -> dict[str, Any]:
     """The row as it is, or as a `PartlyRead` if it needs to be one."""
-    return PartlyRead(values, text) if UnreadableValue in map(type, values.values()) else values
+    is_whole = {UnreadableValue, UnsentValue}.isdisjoint(map(type, values.values()))
+    return values if is_whole else PartlyRead(values, text)
 
 
 def rows_of(columns: Mapping[str, list[Any]]) -> list[dict[str, Any]]:

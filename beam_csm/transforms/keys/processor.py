@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -15,7 +16,7 @@ from beam_csm.events.rules import FOREVER
 from beam_csm.objectives.base import Objective
 from beam_csm.records import Member, Shelf
 from beam_csm.transforms import metrics
-from beam_csm.transforms.keys import keyless
+from beam_csm.transforms.keys import keyless, unsent
 from beam_csm.transforms.outputs import (
     DELTAS,
     MEMBERS,
@@ -88,15 +89,27 @@ class KeyProcessor:
 
     def take(self, parcel: Parcel) -> None:
         """Feeds the events to the stream, in the order that they have in the parcel."""
-        start = 0
-        for row in keyless.rows_in(parcel, self._rules):
+        start, removals = 0, set(keyless.rows_in(parcel, self._rules))
+        for row in sorted(removals.union(unsent.rows_in(parcel, self._rules))):
             if start < row:
                 self._take(parcel.between(start, row))
-            start, removal = row + 1, parcel.between(row, row + 1)
-            if deletes := keyless.as_deletes(removal, self._stream):
+            start, event = row + 1, parcel.between(row, row + 1)
+            if row not in removals:
+                self._take_incomplete(event)
+            elif deletes := keyless.as_deletes(event, self._stream):
                 self._take(deletes)
         if start < len(parcel):
             self._take(parcel.between(start, len(parcel)))
+
+    def _take_incomplete(self, update: Parcel) -> None:
+        event, rules = update.arrivals, self._rules
+        held = self._stream.held(event.ids[0], rules.clocks(event.features).item())
+        if (whole := unsent.completed(event, held, rules)) is None:
+            self._output.add(REJECTED, [counted(update.reject(0, unsent.NOT_HELD, self._address))])
+            return
+        if held is None:
+            self._output.incident(incidents.UNSENT_FIELDS, 1, incidents.unsent_fields(event.ids[0]))
+        self._take(replace(update, arrivals=whole))
 
     def _take(self, parcel: Parcel) -> None:
         with self._lock:

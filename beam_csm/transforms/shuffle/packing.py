@@ -17,7 +17,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Labels
-from beam_csm.events.batch import EventBatch
+from beam_csm.events.batch import ChangeBatch, EventBatch
 from beam_csm.events.columns import Features, Integers
 from beam_csm.events.extraction import fields
 from beam_csm.events.extraction.fields import Field, Problems
@@ -158,9 +158,9 @@ class PackFn(beam.DoFn):
         # On a stream it has to be the element's timestamp, since the watermark refers to that.
         given = [timestamp.micros] * len(times) if batch.timestamps is None else batch.timestamps
         micros = np.array(given, np.int64)
-        self._note_skew(
-            int(np.count_nonzero((times != NO_TIME) & (times // 1000 != micros // 1000)))
-        )
+        if not isinstance(batch, ChangeBatch):  # A change is always older than its message.
+            is_skewed = (times != NO_TIME) & (times // 1000 != micros // 1000)
+            self._note_skew(int(np.count_nonzero(is_skewed)))
         if self._settings.rules.timed:
             self._check_timestamps(micros, problems)
         return micros

@@ -1,13 +1,14 @@
 """Avro container files, each under its own schema. Damage costs one block and not the file."""
 
 import io
+import json
 from collections.abc import Iterator
 from itertools import count, repeat
 
 import fastavro
 
 from beam_csm.errors import describe
-from beam_csm.events.batch import EventBatch
+from beam_csm.events.batch import EventBatch, Origin
 from beam_csm.io.errors import ReadError
 from beam_csm.io.formats import base
 from beam_csm.io.formats.avro import codecs
@@ -59,6 +60,13 @@ def _entries(header: bytes, blocks: Iterator[Block], split: Split) -> Iterator[E
             position = stop
 
 
+def _origin(header: bytes) -> Origin | None:
+    """Kafka Connect names types of its own in a schema, such as Debezium's dates."""
+    if b"connect.name" not in header:
+        return None
+    return Origin(schema=json.loads(fastavro.reader(io.BytesIO(header)).metadata["avro.schema"]))
+
+
 def read(split: Split) -> Iterator[EventBatch]:
     source, position = split.source, split.position
     with open_content(source) as content:
@@ -67,7 +75,9 @@ def read(split: Split) -> Iterator[EventBatch]:
             content.stream.seek(split.start)
         length = None if split.stop is None else split.stop - split.start
         entries = _entries(header, read_blocks(content.stream, header, length), split)
+        origin = _origin(header)
         for batch in base.in_batches(source, entries, position):
+            batch.origins = origin and [origin] * len(batch.events)
             position += len(batch.events)
             yield batch
         yield from base.in_batches(source, content.damage(position))
