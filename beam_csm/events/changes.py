@@ -20,8 +20,8 @@ REMOVES = "__removes"
 HERE, ANYWHERE, ELSEWHERE, EVERYTHING = "here", "anywhere", "elsewhere", "everything"
 """Its id in its own key, in every key, or in every key but its own; or every id in every key."""
 
-STREAM_KEY_GROUPS = 64
-"""The default on a stream, where a delete can reach every key only through groups."""
+KEY_GROUPS = 16
+"""A delete reaches every key through the groups, and each of them has to look at it."""
 
 
 def is_change_log_delete(event: Any) -> bool:
@@ -31,8 +31,9 @@ def is_change_log_delete(event: Any) -> bool:
 
 def implied_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Returns a selection's options as they must be for a change log."""
-    others = [c for c in fields.listed(options.get("delete_when")) if c is not is_change_log_delete]
-    return {**options, "upsert": True, "delete_when": [*others, is_change_log_delete]}
+    others = fields.listed(options.get("delete_when"))
+    implied = {"upsert": True, "delete_when": [*others, is_change_log_delete]}
+    return {**options, **implied, "key_groups": options.get("key_groups") or KEY_GROUPS}
 
 
 def as_events(batch: ChangeBatch, labels: Labels, key: Field | None) -> ChangeBatch:

@@ -7,6 +7,7 @@ What is valid and yet looks like a mistake is left to `InputWarnings`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -192,6 +193,7 @@ class Intake:
         return problems
 
 
+@lru_cache(maxsize=4096)
 def key_hash(key: str | None) -> int:
     """Names the key that a move spares. It is part of the state format."""
     return int(items.hash_texts([key or ""], 0).view(np.int64)[0])

@@ -215,10 +215,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
                 "a change has a time of its own, so leave out time. To count a row's age from one "
                 "of its columns, give age_from"
             )
-        options = changes.implied_options(self._given_options)
-        if not (batches.is_bounded or options.get("key_groups")):
-            options["key_groups"] = changes.STREAM_KEY_GROUPS
-        self._options = Options(self._options.k, **options)
+        self._options = Options(self._options.k, **changes.implied_options(self._given_options))
         self._decision = self._options.decide(self._oracle.is_coverage)
         self._settings = replace(self._settings, rules=self._options.rules)
         as_events = beam.Map(changes.as_events, self._labels, self._settings.key)

@@ -5,6 +5,8 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import pytest
+
 from beam_csm.io import read_members
 from tests.io.samples import make_events
 
@@ -21,6 +23,7 @@ def ranked(folder):
     return sorted((m.key, m.rank, m.id, m.gain, m.kept_json) for m in read_members(folder))
 
 
+@pytest.mark.slow
 def test_daily_jobs_keep_the_store_current_and_a_fresh_start_must_overwrite(cli, save):
     save("more.jsonl", make_events(120)[40:])
     save("less.jsonl", make_events(45)[40:])

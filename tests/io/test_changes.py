@@ -117,6 +117,7 @@ def save(*changes):
     Path("log.jsonl").write_text("\n".join(map(json.dumps, changes)))
 
 
+@pytest.mark.slow
 def test_from_avro_files_on_two_days_the_shelves_are_what_the_table_implies(capsys):
     log, table = history(1)
     changes = [each for _, each in log if each]
@@ -131,6 +132,7 @@ def test_from_avro_files_on_two_days_the_shelves_are_what_the_table_implies(caps
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_from_a_topic_too_even_if_compaction_has_left_only_tombstones(caplog):
     log, table = history(2)
     messages = []

@@ -86,7 +86,13 @@ class KeylessRouter:
         if keyless:
             ids = [parcel.arrivals.ids[row] for row in keyless]
             rows_by_key, others = self._holders.rows_by_key(ids, keyless), []
-            kinds = rules.rule_columns(parcel.arrivals.features)[:, KIND]
+            kinds, ends = rules.rule_columns(parcel.arrivals.features)[:, [KIND, END]].T
+            # Most rows have not moved, and each removal cuts a key's events into one more call.
+            for key, rows in list(rows_by_key.items()):
+                spares = (kinds[rows] == MOVE) & (ends[rows] == key_hash(key))
+                rows_by_key[key] = np.array(rows)[~spares].tolist()
+                if spares.all():
+                    del rows_by_key[key]
             if truncates := (kinds == TRUNCATE).nonzero()[0].tolist():
                 rows_by_key = {
                     key: [*{*rows_by_key.get(key, ()), *truncates}] for key in self._holders.keys
