@@ -112,7 +112,7 @@ def test_rows_that_outgrow_memory_are_thinned(monkeypatch):
         held.append(len(candidates))
         return greedy(start, candidates, size)
 
-    for name, value in {"_MOST_BYTES": 1, "_ROWS_ADDED_AT_ONCE": 10, "greedy": watched}.items():
+    for name, value in {"_MOST_BYTES": 1, "_FEWEST_ROWS_AT_ONCE": 10, "greedy": watched}.items():
         monkeypatch.setattr(f"beam_csm.rows.choosing.{name}", value)
     assert select_rows(EVENTS, 3, oracles.Score("x_1")).positions.tolist() == expected
     assert max(held) == 20

@@ -24,13 +24,18 @@ def sample_size(k: int, events: int = 2**62) -> int:
 
 
 class Sampler:
-    """Draws `SAMPLE_SIZE` events, or more for a large k."""
+    """Draws `SAMPLE_SIZE` events, or more for a large k.
 
-    def __init__(self, seed: int, k: int) -> None:
+    Attributes:
+        drawn: the sample, and then as many more events as make it up to `in_reserve`.
+        count: how many events it has been offered.
+    """
+
+    def __init__(self, seed: int, k: int, in_reserve: int = 0) -> None:
         self._salt = xxhash.xxh3_64_intdigest(str(seed).encode())
-        self._k, self._most = k, max(SAMPLE_SIZE, _SAMPLE_PER_MEMBER * k)
-        self._drawn: Features = ()
-        self._lowest, self._count = np.empty(0, np.int64), 0
+        self._k, self._most = k, max(SAMPLE_SIZE, _SAMPLE_PER_MEMBER * k, in_reserve)
+        self.drawn: Features = ()
+        self._lowest, self.count = np.empty(0, np.int64), 0
 
     def add(self, arrivals: Arrivals) -> None:
         if not arrivals:
@@ -43,25 +48,25 @@ class Sampler:
         hashes = np.fromiter((xxhash.xxh3_64_intdigest(name, salt) >> 1 for name in names), "i8")
         rows = np.flatnonzero(hashes <= (lowest[-1] if len(lowest) == self._most else hashes.max()))
         offered = columns.take(arrivals.features, rows)
-        drawn = columns.concat([self._drawn, offered]) if self._drawn else offered
-        self._drawn, self._lowest = _lowest(drawn, np.append(lowest, hashes[rows]), self._most)
-        self._count += len(arrivals)
+        drawn = columns.concat([self.drawn, offered]) if self.drawn else offered
+        self.drawn, self._lowest = _lowest(drawn, np.append(lowest, hashes[rows]), self._most)
+        self.count += len(arrivals)
 
     def draw(self) -> Features:
-        return columns.between(self._drawn, 0, self._size)
+        return columns.between(self.drawn, 0, self.size)
 
     def warning(self) -> str | None:
         """Says so if memory has kept the sample too small for k."""
-        if self._size >= min(2 * self._k, self._count):
+        if self.size >= min(2 * self._k, self.count):
             return None
         return (
-            f"a sample of {self._size:,} events fits in memory, which says little about the best "
+            f"a sample of {self.size:,} events fits in memory, which says little about the best "
             f"{self._k:,}; give the oracle a reference, or split the events with key"
         )
 
     @property
-    def _size(self) -> int:
-        return sample_size(self._k, self._count)
+    def size(self) -> int:
+        return sample_size(self._k, self.count)
 
 
 def _lowest(features: Features, hashes: Integers, size: int) -> tuple[Features, Integers]:

@@ -27,6 +27,8 @@ class Forms(NamedTuple):
         most_compiled_members: above this size, a plain evaluation is faster or rounds otherwise.
         has_layers: whether `layers` serves this particular objective.
         weighted: makes a weighted objective of its own from this one and a `Decay`.
+        greedy: picks so many of all rows, or returns None. It may round otherwise, so it is not
+            for streams.
     """
 
     compiled: Callable[[Any], Any] | None = None
@@ -34,6 +36,7 @@ class Forms(NamedTuple):
     most_compiled_members: float = math.inf
     has_layers: Callable[[Any], bool] = lambda objective: True
     weighted: Callable[[Any, Any], Objective] | None = None
+    greedy: Callable[[Any, int], Integers | None] = lambda objective, size: None
 
 
 FORMS: dict[type[Objective], Forms] = {}

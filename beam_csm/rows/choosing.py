@@ -14,10 +14,13 @@ from beam_csm.engine.living_stream import stream_class
 from beam_csm.events import columns
 from beam_csm.events.columns import Features, GrowingArray
 from beam_csm.objectives.base import Objective, as_rows
+from beam_csm.objectives.forms import forms_of
+from beam_csm.oracles.vectors import FacilityLocation
+from beam_csm.rows import sample_size
 from beam_csm.rows.reading import RowsOfKey, TableReader
 from beam_csm.search.greedy import greedy
 
-_MOST_BYTES, _ROWS_ADDED_AT_ONCE = 2**29, 4096
+_MOST_BYTES, _FEWEST_ROWS_AT_ONCE = 2**29, 512
 
 
 class Pick(NamedTuple):
@@ -27,16 +30,25 @@ class Pick(NamedTuple):
     gain: float
 
 
-def sample(reader: TableReader, group: RowsOfKey) -> Features | None:
-    """Draws a sample of the key's rows, if the oracle needs one for a reference."""
-    if not reader.oracle.needs_sample:
+def sample(reader: TableReader, group: RowsOfKey, is_greedy: bool) -> Features | None:
+    """Draws a sample of the key's rows, if the oracle needs one for a reference.
+
+    It is the one that a pipeline would draw, unless greedy needs more for facility location. In a
+    sum, a larger sample would change that term's weight.
+    """
+    oracle, k = reader.oracle, reader.options.k
+    if not oracle.needs_sample:
         return None
-    sampler = sampling.Sampler(reader.options.seed, reader.options.k)
+    may_grow = is_greedy and type(oracle) is FacilityLocation
+    sampler = sampling.Sampler(reader.options.seed, k, may_grow * sample_size.LARGEST_SAMPLE)
     for part in group.parts(False):
         sampler.add(reader.options.rules.scored(part.with_ids()))
-    if warning := sampler.warning():
+    size, warning = sampler.size, None
+    if may_grow and sampler.count:
+        size, warning = sample_size.needed(oracle, k, sampler.drawn, size, sampler.count)
+    if warning := sampler.warning() or warning:
         warnings.warn(warning, stacklevel=3)
-    return sampler.draw()
+    return columns.between(sampler.drawn, 0, size)
 
 
 def by_greedy(reader: TableReader, group: RowsOfKey, objective: Objective) -> list[Pick]:
@@ -45,12 +57,18 @@ def by_greedy(reader: TableReader, group: RowsOfKey, objective: Objective) -> li
 
     def best(count: int) -> tuple[int, ...]:
         objective.check_k(k, len(objective))
+        if (picks := forms_of(objective).greedy(objective, count)) is not None:
+            return tuple(picks.tolist())
         return greedy(objective.evaluate(()), np.arange(len(objective)), count).members
 
     for part in group.parts(True):
-        for start in range(0, len(part.positions), _ROWS_ADDED_AT_ONCE):
-            positions = part.positions[start : start + _ROWS_ADDED_AT_ONCE]
-            features = columns.between(part.arrivals.features, start, start + len(positions))
+        stop = 0
+        while (start := stop) < len(part.positions):
+            # Each append may copy all earlier rows, so it takes as many as seem to fit.
+            room = _MOST_BYTES * len(objective) // (objective.footprint + 1) - len(objective)
+            stop = min(start + max(room, _FEWEST_ROWS_AT_ONCE), len(part.positions))
+            positions = part.positions[start:stop]
+            features = columns.between(part.arrivals.features, start, stop)
             if refused := objective.refusals(features):
                 reader.reject(positions, refused)
                 good = np.delete(np.arange(len(positions)), list(refused))

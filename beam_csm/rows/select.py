@@ -79,7 +79,7 @@ def select_rows(
     reader = TableReader(table, as_oracle(oracle), checked, labels, key, on_rejected)
     picks: list[choosing.Pick] = []
     for group in reader.groups():
-        objective = reader.oracle.objective(choosing.sample(reader, group))
+        objective = reader.oracle.objective(choosing.sample(reader, group, is_greedy))
         needs_stream = not is_greedy or objective.may_fail or objective.resample
         choose = choosing.as_a_stream if needs_stream else choosing.by_greedy
         picks += choose(reader, group, objective)

@@ -117,3 +117,9 @@ def test_a_bad_row_of_float32_is_rejected_alone(bad, reason):
     oracle = oracles.FacilityLocation("*", metric="cosine", reference=REFERENCE)
     Selector(3, oracle).add_many(vectors, rejected.append)
     assert [(each.line, reason in each.reason) for each in rejected] == [(3, True)]
+
+
+def test_minus_zero_is_zero():
+    chooser = Selector(3, oracles.LogDet("v", bandwidth=1))
+    chooser.add_many([{"id": 1, "v": np.full(64, zero, np.float32)} for zero in (0.0, -0.0)])
+    assert chooser.snapshot().members == ["1"]

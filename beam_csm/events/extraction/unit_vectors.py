@@ -51,10 +51,12 @@ def _rounded(offsets: Integers, values: NDArray[Any]) -> tuple[NDArray[Any], Flo
     for row in range(len(norms)):
         vector, total = values[offsets[row] : offsets[row + 1]], 0.0
         sums[:] = 0.0
-        for start in range(0, len(vector), _PARTIAL_SUMS):
-            part = vector[start : start + _PARTIAL_SUMS]
-            for lane in range(len(part)):
-                sums[lane] += np.float64(part[lane]) * np.float64(part[lane])
+        whole = len(vector) - len(vector) % _PARTIAL_SUMS
+        for start in range(0, whole, _PARTIAL_SUMS):
+            for lane in range(_PARTIAL_SUMS):
+                sums[lane] += np.float64(vector[np.uint64(start + lane)]) ** 2
+        for axis in range(whole, len(vector)):
+            total += np.float64(vector[axis]) ** 2
         for lane in range(_PARTIAL_SUMS):
             total += sums[lane]
         norms[row] = np.sqrt(total)

@@ -44,6 +44,7 @@ def as_matrix(values: Any, keeps_float32: bool = False) -> NDArray[Any] | None:
     """Returns a row for each value if all are plain, valid and of one length, or else None.
 
     It is in float64, except that `keeps_float32` leaves long vectors of smaller floats in float32.
+    Those may share their memory with `values`.
     """
     try:
         matrix = np.asarray(values)
@@ -55,8 +56,10 @@ def as_matrix(values: Any, keeps_float32: bool = False) -> NDArray[Any] | None:
         return None
     matrix = matrix.reshape(len(values), -1)
     is_small = keeps_float32 and matrix.dtype.char in "ef" and matrix.shape[1] >= LONG_VECTOR
-    # Adding 0 turns −0 into 0.
-    matrix = np.add(matrix, 0, dtype=np.float32 if is_small else np.float64, order="C")
+    matrix = np.ascontiguousarray(matrix, np.float32 if is_small else np.float64)
+    # Adding 0 turns −0 into 0. For embeddings it is quicker to look for its bits first.
+    if not is_small or matrix.view(np.int32).min() == -(2**31):
+        matrix = matrix + 0.0
     is_in_range = -MAX_MAGNITUDE <= float(matrix.min()) <= float(matrix.max()) <= MAX_MAGNITUDE
     return matrix if is_in_range and matrix.shape[1] <= MAX_VECTOR_LENGTH else None
 
