@@ -97,6 +97,7 @@ class Submitter:
     def __call__(self, *command, flags=(), **how):
         name = f"job-{uuid.uuid4().hex[:8]}"
         flags = [*flink_flags(self._cluster), *CHECKPOINTS, f"--job_name={name}", *flags]
+        flags = {flag.partition("=")[0]: flag for flag in flags}.values()
         log = self._folder / f"{name}.log"
         with running(log, *command, *flags, runner=self._cluster, **how) as job:
             job.flink = FlinkJob(self._cluster.rest, name)

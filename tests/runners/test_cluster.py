@@ -21,7 +21,7 @@ KEYS, DAY_MILLIS = 30, 86_400_000
 OPTIONS = {"max_changes": 1, "max_age": "1d", "age_from": "born", "keep": "title"}
 FLAGS = (
     *("-k", 3, "--oracle", "coverage", "--field", "tags", "--key", "section", "--keep", "title"),
-    *("--max-changes", 1, "--max-age", "1d", "--age-from", "born", "--key-groups", 4),
+    *("--max-changes", 1, "--max-age", "1d", "--age-from", "born", "--key-groups=4"),
     *("--time", "time"),
 )
 
@@ -119,7 +119,8 @@ def test_groups_and_expiry_from_a_backfill_through_a_lost_task_manager_and_a_res
 
         story.feed()
         restore = [*workers, f"--savepoint_path={savepoint}"]
-        with submit(*command, "--key-groups", 5, flags=restore) as job:
+        regrouped = ["--key-groups=5" if each == "--key-groups=4" else each for each in command]
+        with submit(*regrouped, flags=restore) as job:
             failure = job.wait_for(job.flink.failures, "other groups were refused")[-1]
             assert re.search("StateError: .*key_groups", failure)
 
