@@ -3,7 +3,17 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import alternatives, command, embeddings, engine, large_k, living, peers, quality
+from benchmarks import (
+    alternatives,
+    command,
+    drift,
+    embeddings,
+    engine,
+    large_k,
+    living,
+    peers,
+    quality,
+)
 from benchmarks.workloads import Logs
 
 SUITES = {
@@ -14,6 +24,7 @@ SUITES = {
     "embeddings": embeddings,
     "large-k": large_k,
     "living": living,
+    "drift": drift,
     "command": command,
 }
 

@@ -1,4 +1,4 @@
-"""Times this tree's Selector against another tree's, with options that the first release had.
+"""Times this tree's Selector against another tree's, with options that both have.
 
 python -m benchmarks.release OTHER_TREE [--data DIR]
 """
@@ -10,25 +10,41 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.measure import at_most
+from benchmarks.measure import speed_up
 
-_ROUNDS = 3
+_ROUNDS = 2
+_TARGETS = {"`stories`, relevance and decay": 4, "`stories`, front page": 2, "`votes`": 2}
 # Run with each tree's own package and workloads. The first pass loads the kernels.
 _TIMING = """
 import json, sys, time
 from pathlib import Path
-from beam_csm import Selector
+from beam_csm import Selector, oracles
+from beam_csm.io import read_events
+from benchmarks.living import FRONT_PAGE, WORDS
 from benchmarks.workloads import WORKLOADS, Logs
-seconds = {}
-for name in WORKLOADS:
-    workload = Logs(Path(sys.argv[1]) if sys.argv[1:] else None).workload(name)
+
+logs, seconds = Logs(Path(sys.argv[1]) if sys.argv[1:] else None), {}
+
+def measure(label, events, k, oracle, **options):
+    passes = []
+    for _ in range(3):
+        selector, started = Selector(k, oracle, **options), time.process_time()
+        selector.add_many(events)
+        passes.append(time.process_time() - started)
+    seconds[label] = min(passes)
+
+for workload in map(logs.workload, WORKLOADS):
     for label, options in (("default", {}), ("one change", {"max_changes": 1})):
-        passes = []
-        for _ in range(4):
-            selector, started = Selector(20, workload.oracle(), **options), time.process_time()
-            selector.add_many(workload.events)
-            passes.append(time.process_time() - started)
-        seconds[f"`{workload.label}`, {label}"] = min(passes)
+        measure(f"`{workload.label}`, {label}", workload.events, 20, workload.oracle(), **options)
+stories, timed = logs.stories()[1], {"time": "time", "max_changes": 1}
+decay = {"relevance": "points", "half_life": "1d"}
+measure("`stories`, relevance and decay", stories, 10, WORDS, **timed, **decay)
+measure("`stories`, front page", stories, 20, WORDS, **timed, **FRONT_PAGE)
+words = lambda events: len({word for event in events for word in event["words"]})
+measure("`stories`, a plain function", stories[:3000], 10, words)
+if sys.argv[1:] and (path := Path(sys.argv[1], "votes.jsonl.gz")).exists():
+    rules = {"upsert": True, "age_from": "since", "half_life": "6h", "max_age": "1d"}
+    measure("`votes`", list(read_events(str(path))), 10, WORDS, **timed, **decay | rules)
 print(json.dumps(seconds))
 """
 
@@ -46,10 +62,10 @@ def main() -> None:
     arguments = parser.parse_args()
     trees = Path(__file__).parents[1], arguments.other
     rounds = [[_seconds(tree, arguments.data) for tree in trees] for _ in range(_ROUNDS)]
-    print("| least CPU time over the other tree's | measured | target |\n| --- | --- | --- |")
+    print("| against the other tree, by least CPU time | measured | target |\n| --- | --- | --- |")
     for what in rounds[0][0]:
         ours, theirs = (min(each[side][what] for each in rounds) for side in (0, 1))
-        row = at_most(f"{what} ({ours:.3g} s)", ours / theirs, 1, "×")
+        row = speed_up(what, ours, theirs, _TARGETS.get(what, 1))
         print(f"| {' | '.join(row)} |")
 
 
