@@ -5,6 +5,7 @@ The stream reviews it now and then, and adopts it as the reference once enough o
 Reviews are due at points that depend on the events alone, so batching changes no delta.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -62,12 +63,16 @@ class Reference(NamedTuple):
         rows = living[least[priorities[least] < np.inf]]
         seqs, is_small = pool.seqs[rows], len(rows) <= min(options.k, _FEW)
         size = max(len(seqs), len(self.seqs))
-        changed = size - len(np.intersect1d(seqs, self.seqs))
-        reference, parts = self, _AGEING_PARTS if rules.max_age or rules.half_life else _PARTS
-        if len(rows) and changed >= (1 if is_small else size / parts):
+        changed = size - len(np.intersect1d(seqs, self.seqs, assume_unique=True))
+        parts = _AGEING_PARTS if rules.max_age or rules.half_life else _PARTS
+        needed, reference = 1 if is_small else math.ceil(size / parts), self
+        if len(rows) and changed >= needed:
             scored = pool.objective.features[: -1 if rules.weighted else None]
             reference = Reference(seqs, columns.take(scored, rows))
-        wait = 1 if is_small else max(1, reference.age // 4, len(rows) // (2 * parts))
+        # The next review comes when enough will have changed at the present rate.
+        lacking, most = (needed - changed, self.age // 2) if reference.age else (needed, self.age)
+        expected = min(self.age * lacking // max(changed, 1), most)
+        wait = 1 if is_small else max(1, expected, self.age // 8)
         due = now + rules.half_life // 4 if rules.half_life else FOREVER
         if rules.max_age and len(rows):
             due = min(due, int(np.sort(pool.rule_columns[rows, END])[len(rows) // parts]))
@@ -94,9 +99,12 @@ class Reference(NamedTuple):
 def rows_to_retain(options: Options, pool: Pool, living: Integers, now: int) -> Integers:
     """The rows that are in the sample, or will be once those ahead of them have left."""
     rules, priorities = options.rules, _priorities(options, pool, living, now)
-    ends = pool.rule_columns[living, END] if rules.max_age else np.zeros(len(living), np.int64)
     depth = sample_size(options.k) * (2 if rules.revises else 1)  # Any event may be deleted.
-    return living[(outclassed_by(-priorities, ends) < depth) & (priorities < np.inf)]
+    if rules.max_age:
+        ahead = outclassed_by(-priorities, pool.rule_columns[living, END])
+    else:
+        ahead = priorities.argsort(kind="stable").argsort()
+    return living[(ahead < depth) & (priorities < np.inf)]
 
 
 def _priorities(options: Options, pool: Pool, rows: Integers, now: int) -> Floats:

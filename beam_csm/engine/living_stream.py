@@ -446,6 +446,9 @@ class LivingStream(Stream):
         spare = living[~self._algorithm.solution.is_member(living)]
         most = retention.limit - self._period + 1
         is_over = len(spare) and most < math.inf and retention.cost(pool.arrivals(spare)) > most
+        if is_over and self._reference is not None:
+            spare = np.setdiff1d(spare, self._needed_for_reference(living), assume_unique=True)
+            is_over = len(spare) and retention.cost(pool.arrivals(spare)) > most
         # What is remembered of evicted events must not depend on the dead rows still around.
         if len(living) < (1 if is_over else _SPARSE) * len(pool):
             self._narrow_to(living)
@@ -456,8 +459,6 @@ class LivingStream(Stream):
         pool, solution, k = self._pool, self._algorithm.solution, self.options.k
         rows = np.arange(len(pool))
         spare = np.setdiff1d(rows[~solution.is_member(rows)], self._needed_for_reference(rows))
-        if not len(spare):
-            return
         rules = pool.rule_columns, self._caps, k, self._rules.revises
         choose = partial(successors, solution, spare, pool.seqs, *rules)
         kept = self._retention.fitting(math.ceil(self._retention.limit / 2), choose, pool.arrivals)
