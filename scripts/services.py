@@ -342,7 +342,8 @@ def cluster(folder: Path, retained: int = 1, light: bool = False) -> Iterator[Cl
         "taskmanager.cpu.cores": 1,
         **{f"taskmanager.memory.{part}": size for part, size in _TASK_MANAGER_MEMORY.items()},
         "heartbeat.interval": "1 s",  # Two that cannot be delivered mean a lost task manager.
-        "restart-strategy.fixed-delay.attempts": 10,
+        # It tries once a second, also while it waits for a new task manager on a busy machine.
+        "restart-strategy.fixed-delay.attempts": 60,
         "classloader.resolve-order": "parent-first",  # So each job finds Beam's classes loaded.
     }
     _configure_flink(folder, retained, settings)
