@@ -21,6 +21,10 @@ MICROS_PER_UNIT = {
 }
 """The units that `time_format` can name."""
 
+MOST_AMOUNT = 1e100
+"""For a relevance or a budget. Its product with any value of an oracle is still finite."""
+
+_LEAST_AMOUNT = 1e-9
 _LARGEST_INTEGER = 2**63 - 1
 _LONGEST_SECONDS = 1e11
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -41,6 +45,16 @@ def number(name: str, value: Any, least: float = 0, below: float = math.inf) -> 
         limit = "finite" if below == math.inf else f"below {below:g}"
         raise OptionError(
             f"{name} must be a number of at least {least:g} and {limit}, not {value!r}"
+        )
+    return float(value)
+
+
+def amount(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) and _LEAST_AMOUNT <= float(value) <= MOST_AMOUNT
+    ):
+        raise OptionError(
+            f"{name} must be a number from {_LEAST_AMOUNT:g} to {MOST_AMOUNT:g}, not {value!r}"
         )
     return float(value)
 

@@ -169,6 +169,13 @@ class RuleOptions(TypedDict, total=False):
             needs_time=True,
         ),
     ]
+    cost: Annotated[
+        _Field | None,
+        Option("F", "a field with each event's cost, such as its tokens or bytes", checks.field),
+    ]
+    budget: Annotated[
+        float | None, Option("B", "the members' costs add up to at most this", checks.amount)
+    ]
 
 
 class RecordOptions(TypedDict, total=False):

@@ -4,6 +4,7 @@ import math
 import random
 from collections import Counter
 from datetime import datetime
+from fractions import Fraction
 from itertools import combinations
 
 from tests.support import rich_events
@@ -41,6 +42,11 @@ def living_events(count, seed=0, ids=None, pins=0.06):
             else {"id": name, "t": now, "op": "delete"}
         )
     return events
+
+
+def with_costs(events, seed=0, most=1):
+    rng, costs = random.Random(seed), [0, 0.1, 0.2, 0.2, 0.3, 0.5, 0.7, 1]
+    return [event | {"cost": min(rng.choice(costs), most)} for event in events]
 
 
 def weighted_value(formula, events, weight):
@@ -87,6 +93,9 @@ class Model:
         return True
 
     def allows(self, events):
+        spent = sum(Fraction(str(event.get("cost", 0))) for event in events)
+        if "budget" in self.rules and spent > Fraction(str(self.rules["budget"])):
+            return False
         return len(events) <= self.k and all(
             max(Counter(event[field] for event in events).values(), default=0) <= most
             for field, most in self.rules.get("caps", {}).items()

@@ -64,6 +64,7 @@ def _floor_rows(options: Any, floor: float, follows: bool) -> list[tuple[str, st
         "pin_when": "a pin is a member while it is alive, or else is rejected",
         "max_swaps": f"at most {swaps} living members are displaced in any {span}; a swap that "
         "must wait is a delta of its own",
+        "budget": f"the members' costs never add up to more than {rules.budget or 0:,.15g}",
     }
     first, *others = (promises[name] for name in rules.living)
     return [

@@ -16,15 +16,26 @@ import numpy as np
 
 from beam_csm.algorithms.base import State
 from beam_csm.algorithms.changes import NO_ROW, Changes
-from beam_csm.algorithms.living.search import REPLACE, RESEND, STEP_COLUMNS, WAIT, Living
+from beam_csm.algorithms.living.search import (
+    LEAST_TOLERATED_LAG,
+    REPLACE,
+    RESEND,
+    STEP_COLUMNS,
+    WAIT,
+    Living,
+)
 from beam_csm.engine import incidents
 from beam_csm.engine.certificate import allowing_for_rounding, upper_bound
 from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.engine.eviction.successors import successors
-from beam_csm.engine.eviction.until_expiry import EVICTED_UNTIL_EXPIRY, EvictedUntilExpiry
+from beam_csm.engine.eviction.until_expiry import (
+    EVICTED_UNTIL_EXPIRY,
+    EvictedUntilExpiry,
+    densities,
+)
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
-from beam_csm.engine.ruled_bound import ruled_bound
+from beam_csm.engine.ruled_bound import most_that_fit, ruled_bound
 from beam_csm.engine.screening import changed_id
 from beam_csm.engine.storage.generations import Generation
 from beam_csm.engine.stream import Stream
@@ -34,7 +45,7 @@ from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.fields import Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time
-from beam_csm.events.rules import BAN, DELETE, END, FOREVER, GROUPS, KIND, NOW, PIN
+from beam_csm.events.rules import BAN, DELETE, END, FOREVER, GROUPS, KIND, NOW, PIN, costs_in
 from beam_csm.objectives.base import TOLERANCE, Objective, as_rows
 from beam_csm.records import Delta
 from beam_csm.search.improver import UNLIMITED
@@ -44,8 +55,11 @@ _SPARSE = 0.8  # Dead rows are cleared away once fewer than this share of all ar
 _EVENTS_PER_REVIEW = 16  # for each member, since a review runs greedy
 # Several caps need a review every few events: at first after each, and then ever more rarely.
 _REVIEWS_PER_DOUBLING, _MOST_EVENTS_BETWEEN_REVIEWS = 32, 32
+# So does a budget. There the gap halves when a review finds the shelf lagging, and else it doubles.
+_BUDGET_REVIEWS_PER_DOUBLING, _SHORTEST_GAP, _LONGEST_GAP = 4, 64, 512
 _MOST_SILENT_STEPS = 10  # for each member
-_TOLERATED_LAG, _LEAST_TOLERATED_LAG = 0.3, 0.01  # behind greedy; the first is times min_gain
+_TOLERATED_LAG = 0.3  # behind greedy, times min_gain
+_TOLERATED_LAG_UNDER_BUDGET = 0.2  # Single swaps seldom close such a lag by themselves.
 
 
 def stream_class(options: Options) -> type[Stream]:
@@ -89,7 +103,7 @@ class LivingStream(Stream):
         window: str | None = None,
     ) -> None:
         self._clock = -FOREVER  # It is ahead of the last step if `advance` has moved it.
-        self._arrived = 0
+        self._arrived, self._review_gap = 0, _SHORTEST_GAP
         self._held = np.zeros(0, np.bool_)  # It passes from one algorithm to the next.
         self._caps = [most for _, most in options.rules.caps]
         self._versions, self._generation = Versions(), Generation()
@@ -210,14 +224,18 @@ class LivingStream(Stream):
     def _may_lag(self) -> bool:
         """Whether single swaps can rest far behind greedy."""
         objective = self._pool.objective
-        return len(self._caps) > 1 or (objective.has_plateaus and not objective.may_fail)
+        is_tight = len(self._caps) > 1 or self._rules.budget is not None
+        return is_tight or (objective.has_plateaus and not objective.may_fail)
 
     @property
     def _events_between_reviews(self) -> int:
-        k = self.options.k
-        if len(self._caps) < 2:
+        k, arrived = self.options.k, self._arrived
+        if len(self._caps) > 1:
+            most = min(arrived // _REVIEWS_PER_DOUBLING, max(_MOST_EVENTS_BETWEEN_REVIEWS, 2 * k))
+        elif self._rules.budget is not None:
+            most = min(arrived // _BUDGET_REVIEWS_PER_DOUBLING, self._review_gap)
+        else:
             return math.ceil(_EVENTS_PER_REVIEW * k / self._period) * self._period
-        most = min(self._arrived // _REVIEWS_PER_DOUBLING, max(_MOST_EVENTS_BETWEEN_REVIEWS, 2 * k))
         return 1 << max(most.bit_length() - 1, 0)
 
     def _take_or_undo(self, arrival: Arrivals, deltas: DeltaColumns, keep_empty: bool) -> Problems:
@@ -342,8 +360,14 @@ class LivingStream(Stream):
         if not len(self._evicted_living.ends) or self._reference is not None:
             return
         best = self._evicted_living.best_value(self._clock)
-        as_good = int((self._pool.objective.singletons[self._living()] >= best).sum())
-        has_outlived = best > 0 and as_good < self.options.k
+        values = self._pool.objective.singletons[living := self._living()]
+        has_outlived = best > 0 and int((values >= best).sum()) < self.options.k
+        if has_outlived and self._rules.budget:  # Those as good for their cost may still fill it.
+            costs = costs_in(self._pool.rule_columns)[living]
+            as_good = costs[
+                densities(values, costs) >= self._evicted_living.best_density(self._clock)
+            ]
+            has_outlived = len(as_good) < self.options.k and as_good.sum() < self._rules.budget
         if has_outlived and not self._has_outlived:
             self._note(incidents.OUTLIVED_SUCCESSORS, str, incidents.OUTLIVED_WARNING)
         self._has_outlived = has_outlived
@@ -412,10 +436,12 @@ class LivingStream(Stream):
 
     def _why_not_pinned(self, row: int, old: int) -> str | None:
         rule_columns = self._pool.rule_columns
-        others = rule_columns[as_rows(member for member in self._members if member != old)]
-        pins = others[others[:, KIND] == PIN]
+        others = as_rows(member for member in self._members if member != old)
+        pins = rule_columns[pinned := others[rule_columns[others, KIND] == PIN]]
         if len(pins) >= self.options.k:
             return f"it cannot be pinned: all {self.options.k} members are pinned already"
+        if not self._algorithm.improver.is_affordable(np.append(pinned, row)):
+            return "it cannot be pinned: it costs more than other pins leave of the budget"
         for column, (field, most) in enumerate(self._rules.caps, GROUPS):
             if np.count_nonzero(pins[:, column] == rule_columns[row, column]) >= most:
                 name = field_name(field)
@@ -429,8 +455,11 @@ class LivingStream(Stream):
             self._spare = 0
             self._evict()
         if is_review_due and self._may_lag:
-            lag = _TOLERATED_LAG * self._algorithm.improver.min_gain
-            self._algorithm.review(self._clock, max(lag, _LEAST_TOLERATED_LAG))
+            share = _TOLERATED_LAG_UNDER_BUDGET if self._rules.budget else _TOLERATED_LAG
+            lag = share * self._algorithm.improver.min_gain
+            self._algorithm.review(self._clock, max(lag, LEAST_TOLERATED_LAG))
+            gap = self._review_gap // 2 if len(self._algorithm.target) else self._review_gap * 2
+            self._review_gap = min(max(gap, _SHORTEST_GAP), _LONGEST_GAP)
         # Versions change in place, so they wait until a user's code can no longer fail.
         self._versions.record(latest)
         if is_period_over:
@@ -460,13 +489,14 @@ class LivingStream(Stream):
         rows = np.arange(len(pool))
         spare = np.setdiff1d(rows[~solution.is_member(rows)], self._needed_for_reference(rows))
         rules = pool.rule_columns, self._caps, k, self._rules.revises
-        choose = partial(successors, solution, spare, pool.seqs, *rules)
+        budget = self._algorithm.improver.budget
+        choose = partial(successors, solution, spare, pool.seqs, *rules, budget)
         kept = self._retention.fitting(math.ceil(self._retention.limit / 2), choose, pool.arrivals)
         if len(gone := np.setdiff1d(spare, kept)):
             evicted = self._evicted_living.alive_at(self._clock)
-            self._evicted_living = evicted.plus(
-                solution, gone, pool.rule_columns[gone, END], k, self._clock
-            )
+            ends = pool.rule_columns[gone, END]
+            costs = costs_in(pool.rule_columns)[gone] if budget else None
+            self._evicted_living = evicted.plus(solution, gone, ends, k, self._clock, costs)
             self._narrow_to(np.delete(rows, gone))
 
     def _clear_if_empty(self) -> None:
@@ -482,9 +512,7 @@ class LivingStream(Stream):
             self._narrow_to(living)
 
     def _rescale(self, factor: float) -> None:
-        self._evicted_living = self._evicted_living._replace(
-            values=self._evicted_living.values * factor
-        )
+        self._evicted_living = self._evicted_living.scaled(factor)
         super()._rescale(factor)
         self._value = self._algorithm.solution.value  # Some weights may have fallen to 0.
 
@@ -495,13 +523,20 @@ class LivingStream(Stream):
         living = np.union1d(living, members)  # A member may be due to expire at this very moment.
         pool = self._pool.narrowed(living)
         solution = pool.objective.evaluate(living.searchsorted(members).tolist())
+        budget, evicted_costs = self._rules.budget, self._evicted_living.least_costs(self._clock)
+        if budget:
+            least_cost = self._evicted_living.least_cost(self._clock)
+            k = most_that_fit(costs_in(pool.rule_columns), least_cost, k, budget)
         bound = upper_bound(solution, evicted, k)
-        if bound > solution.value and (self._caps or self._rules.pin_when):
-            ruled = ruled_bound(solution, pool.rule_columns, self._caps, evicted.singletons, k)
+        if bound > solution.value and (self._caps or self._rules.pin_when or budget):
+            rules = pool.rule_columns, self._caps
+            ruled = ruled_bound(solution, *rules, evicted.singletons, k, budget, evicted_costs)
             bound = min(bound, allowing_for_rounding(ruled, solution.value))
         return bound, not evicted.count
 
     def _export(self) -> dict[str, Any]:
+        costs = [[end, *each] for end, each in self._evicted_living.costs.items()]
+        of_budget = {"evicted_costs": costs, "review_gap": self._review_gap}
         return {
             **super()._export(),
             "clock": self._clock,
@@ -510,6 +545,7 @@ class LivingStream(Stream):
             "horizon": self._versions.horizon,
             "generation": self._generation.number,
             "forgone": bool(len(self._evicted_living.ends)),
+            **(of_budget if self._rules.budget else {}),
         }
 
     def _forget_what_is_stored(self) -> None:
@@ -531,14 +567,15 @@ class LivingStream(Stream):
 
     def _import(self, stored: Mapping[str, Any], chunks: list[bytes], rows: int) -> list[bytes]:
         self._clock, self._arrived = int(stored["clock"]), int(stored["arrived"])
+        self._review_gap = int(stored.get("review_gap", _SHORTEST_GAP))
         self._held = columns.unpacked(stored["held"], rows)
         self._versions = Versions.from_chunks(chunks, stored["horizon"])
         number = int(stored.get("generation", 0))  # Version 2 has none.
         self._generation = Generation(number, sum(map(len, chunks)))
         chunks = self._generation.own([c for c in chunks if not c.startswith(VERSIONS.tag)])
-        self._evicted_living = EvictedUntilExpiry.from_chunks(
-            chunks, stored["forgone"], self._rules.max_age
-        )
+        evicted = EvictedUntilExpiry.from_chunks(chunks, stored["forgone"], self._rules.max_age)
+        costs = {int(end): (float(a), float(b)) for end, a, b in stored.get("evicted_costs", ())}
+        self._evicted_living = evicted._replace(costs=costs)
         others = [chunk for chunk in chunks if not chunk.startswith(EVICTED_UNTIL_EXPIRY.tag)]
         return super()._import(stored, others, rows)
 

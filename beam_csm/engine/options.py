@@ -85,6 +85,8 @@ class Options:
             self.time_format,
             self.ban_when,
             max_swaps=self.max_swaps,
+            cost=self.cost,
+            budget=self.budget,
         )
 
     @property
@@ -125,7 +127,7 @@ class Options:
         changes = min(changes, 2**62)  # Compiled code has no larger integers.
         if self.rules.living:
             caps = [most for _, most in self.rules.caps]
-            return Living(objective, k, changes, min_gain, caps, self._pace)
+            return Living(objective, k, changes, min_gain, caps, self._pace, self.budget)
         if decision.algorithm in _BASELINES:
             return _BASELINES[decision.algorithm](objective, k)
         is_default = not self.textbook and isinstance(decision.routine, LocalSearch | None)

@@ -40,7 +40,7 @@ from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.extraction.times import NO_TIME
-from beam_csm.events.rules import FOREVER, GROUPS
+from beam_csm.events.rules import FOREVER
 from beam_csm.jit.arrays import union
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.weighting import Decay, weighted
@@ -90,7 +90,7 @@ class Stream:
         rules, objective = self._rules, self._unweighted
         if rules.weighted:
             objective = weighted(objective, self._decay)
-        return Pool(objective, GROUPS + len(rules.caps) if rules.has_rule_columns else 0)
+        return Pool(objective, rules.width if rules.has_rule_columns else 0)
 
     def _adopt(self, pool: Pool, stored: State | None) -> None:
         """Goes on with this pool, and a new algorithm over it that starts from `stored`."""

@@ -79,7 +79,7 @@ class InputWarnings:
             *_named(field=oracle_fields),
             *self._roles,
             *_named(relevance=rules.relevance, age_from=rules.age_from, caps=capped),
-            *_named(keep=labels.keep),
+            *_named(cost=rules.cost, keep=labels.keep),
         ]
         if rules.revises and labels.id is None:
             watched += _named(**{next(name for name in _REVISING if getattr(rules, name)): "id"})

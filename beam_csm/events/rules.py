@@ -7,6 +7,7 @@ columns, so that every stage between the oracle and the stream can pass it on wi
   relevance, and the time in microseconds from which its age counts.
 - The *rule columns* come last, and are stored as one `Column`. They hold integers for each event:
   its `KIND`, `NOW` and `END`, and from `GROUPS` on the hash of its value in each capped field.
+  Under a budget, one more at the end holds the bits of its cost as a float.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from beam_csm.checks import MOST_AMOUNT
 from beam_csm.errors import OptionError
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Column, Features, Floats, Integers, Mask
@@ -47,7 +49,6 @@ A pipeline puts those in, and takes this off, before the update reaches a stream
 FOREVER = 2**62
 """The `END` of an event that never expires."""
 
-_MOST_RELEVANCE = 1e100  # Its product with any value of an oracle is still finite.
 _HALF_LIVES_UNTIL_NEGLIGIBLE = 20
 
 
@@ -70,10 +71,17 @@ class Rules:
     time_format: str | None = None
     ban_when: Field | Sequence[Field] | None = None
     max_swaps: str | None = None
+    cost: Field | None = None
+    budget: float | None = None
 
     def __post_init__(self) -> None:
         if self.age_from is not None and not (self.half_life or self.max_age):
             raise OptionError("age_from has no effect without half_life or max_age")
+        if (self.cost is None) != (self.budget is None):
+            raise OptionError(
+                "cost and budget go together: the field with each event's cost, and the most that "
+                "the members may cost in all"
+            )
 
     @cached_property
     def weighted(self) -> bool:
@@ -83,7 +91,7 @@ class Rules:
     def living(self) -> list[str]:
         """The given options that can force a member to leave or to stay, whatever it is worth."""
         names = ("max_age", "upsert", "delete_when", "ban_when", "caps", "pin_when", "max_swaps")
-        return [name for name in names if getattr(self, name)]
+        return [name for name in (*names, "budget") if getattr(self, name)]
 
     @cached_property
     def conditions(self) -> dict[str, tuple[Condition, ...]]:
@@ -118,6 +126,11 @@ class Rules:
         return self.weighted or bool(self.living)
 
     @cached_property
+    def width(self) -> int:
+        """The number of rule columns."""
+        return GROUPS + len(self.caps) + (self.cost is not None)
+
+    @cached_property
     def lifetime(self) -> int:
         """The microseconds after which an event has expired, or has decayed to almost nothing."""
         faded = _HALF_LIVES_UNTIL_NEGLIGIBLE * self.half_life if self.half_life else FOREVER
@@ -125,7 +138,7 @@ class Rules:
 
     def fingerprint(self) -> dict[str, Any]:
         """The rules that must match for stored state to be resumed, as plain values."""
-        named = ("relevance", "age_from", *CONDITIONS)
+        named = ("relevance", "age_from", "cost", *CONDITIONS)
         spans = {"half_life": self.half_life, "max_age": self.max_age}
         values = {
             **{name: _names(given) for name in named if (given := getattr(self, name))},
@@ -133,6 +146,7 @@ class Rules:
             "upsert": self.upsert,
             "caps": [[field_name(field), most] for field, most in self.caps],
             "max_swaps": self.max_swaps,
+            "budget": self.budget,
         }
         return {name: value for name, value in values.items() if value}
 
@@ -154,7 +168,7 @@ class Rules:
         Args:
             now_micros: when each event takes effect.
             oracle_problems: why the oracle could not score some events. A delete needs only an id
-                and a time, so it is not rejected for these, nor for a missing relevance or group.
+                and a time, so it is not rejected for these, nor for any other missing field.
         """
         self._check_times(now_micros, problems)
         if not self.has_rule_columns:
@@ -169,7 +183,7 @@ class Rules:
             born_micros = np.where(
                 born_micros == NO_TIME, now_micros, np.minimum(born_micros, now_micros)
             )
-        table = np.full((len(events), GROUPS + len(self.caps)), PLAIN, np.int64)
+        table = np.full((len(events), self.width), PLAIN, np.int64)
         if self.pin_when is not None:
             table[any_holds(self.conditions["pin_when"], events, unless_deleted), KIND] = PIN
         if self.removes:
@@ -180,6 +194,9 @@ class Rules:
         table[:, END] = born_micros + self.max_age if self.max_age else FOREVER
         for place, (field, _) in enumerate(self.caps, GROUPS):
             table[:, place] = _cap_groups(events, field, unless_deleted)
+        if self.cost is not None and self.budget is not None:
+            limit = f"the whole budget of {self.budget:.15g}"
+            costs_in(table)[:] = _amounts(events, self.cost, self.budget, limit, unless_deleted)
         features = arrivals.features
         if self.weighted:
             weights = np.empty((len(events), 2))
@@ -199,11 +216,8 @@ class Rules:
     def _relevances(self, events: Sequence[Any], problems: Problems) -> Floats:
         if self.relevance is None:
             return np.ones(len(events))
-        values = fields.read(events, self.relevance, problems)
-        plain = as_matrix(values) if set(map(type, values)) <= {int, float} else None
-        if plain is not None and plain.min() >= 0 and plain.max() <= _MOST_RELEVANCE:
-            return plain.ravel()
-        return np.array(fields.convert_each(values, _as_relevance, 0.0, self.relevance, problems))
+        limit = f"the limit of {MOST_AMOUNT} for a relevance"
+        return _amounts(events, self.relevance, MOST_AMOUNT, limit, problems)
 
     def scored(self, arrivals: Arrivals) -> Arrivals:
         """Leaves out the events that have no features, and all columns but the oracle's."""
@@ -227,16 +241,30 @@ class Rules:
 
     def rule_columns(self, features: Features) -> Integers:
         """The rule columns as a matrix, with a row for each event."""
-        return features[-1].values.reshape(-1, GROUPS + len(self.caps))
+        return features[-1].values.reshape(-1, self.width)
 
 
-def _as_relevance(value: Any) -> float:
-    relevance = fields.as_non_negative(value)
-    if relevance > _MOST_RELEVANCE:
-        raise BadValueError(
-            f"is {relevance}, beyond the limit of {_MOST_RELEVANCE} for a relevance"
-        )
-    return relevance + 0.0  # Adding 0 turns −0 into 0, so that equal events have equal bytes.
+def costs_in(rule_columns: Integers) -> Floats:
+    """A view of each event's cost, for the rule columns of a selection with a budget."""
+    return rule_columns[:, -1].view(np.float64)
+
+
+def _amounts(
+    events: Sequence[Any], field: Field, most: float, limit: str, problems: Problems
+) -> Floats:
+    """Reads numbers from 0 to `most`, which `limit` puts into words."""
+
+    def as_amount(value: Any) -> float:
+        if (amount := fields.as_non_negative(value)) > most:
+            raise BadValueError(f"is {amount:.15g}, beyond {limit}")
+        return amount
+
+    values = fields.read(events, field, problems)
+    amounts = as_matrix(values) if set(map(type, values)) <= {int, float} else None
+    if amounts is None or not (amounts.min() >= 0 and amounts.max() <= most):
+        amounts = np.array(fields.convert_each(values, as_amount, 0.0, field, problems))
+    unsigned: Floats = np.abs(amounts.ravel())  # Without −0, equal events have equal bytes.
+    return unsigned
 
 
 def _names(given: Field | Sequence[Field]) -> str | list[str]:

@@ -37,9 +37,13 @@ class Improver:
     is_steepest: bool = False
 
     def improve(
-        self, solution: Evaluation, rows: Integers, budget: int = UNLIMITED, settled: bool = False
+        self,
+        solution: Evaluation,
+        rows: Integers,
+        most_moves: int = UNLIMITED,
+        settled: bool = False,
     ) -> tuple[Evaluation, bool, int]:
-        """Makes at most `budget` moves with these ascending rows.
+        """Makes at most `most_moves` moves with these ascending rows.
 
         A shortlist is used up, best move first, and then a scan of all rows gives the next. The
         first shortlist is the newest rows, where a move is likeliest.
@@ -53,14 +57,14 @@ class Improver:
         newest = 1 if settled else len(rows) if self.is_steepest else _NEWEST_ROWS
         shortlist, made = rows[max(len(rows) - newest, 0) :], 0
         is_exhaustive = settled or len(shortlist) == len(rows)
-        while made < budget and len(rows):
+        while made < most_moves and len(rows):
             changes, slots = self.best_moves(solution, shortlist)
             useful = take(shortlist, places_above(changes, 0.0))
             if len(useful):
                 best = place_of_largest(changes, self.is_steepest)
                 moved = self.after_move(solution, int(shortlist[best]), int(slots[best]))
                 # Rounding must not send the search round in a circle. The steepest search always
-                # has a budget, so it may go on at an equal value.
+                # has such a limit, so it may go on at an equal value.
                 rises = moved.value > solution.value or (
                     self.is_steepest and moved.value == solution.value
                 )
@@ -91,7 +95,10 @@ class Improver:
         """Drops the unlocked members that add least, until no more than `size` are left."""
         while len(solution.member_rows) > self.size:
             removable = unlocked(self.locked, solution.member_rows)
-            solution = solution.minus(cheapest_slot(solution.losses(), removable))
+            slot = cheapest_slot(solution.losses(), removable)
+            if slot < 0:
+                break
+            solution = solution.minus(slot)
         return solution
 
 

@@ -10,6 +10,7 @@ from beam_csm.objectives.coverage.objective import Coverage
 from beam_csm.objectives.forms import FORMS, compiled_form
 from beam_csm.objectives.score import _sum_as_numpy
 from tests.algorithms.test_stalls import stream
+from tests.living_model import with_costs
 from tests.support import ORACLES, rich_events, tagged
 
 COMPILED = [name for name, (oracle, _) in ORACLES.items() if compiled_form(oracle.objective(), 1)]
@@ -103,10 +104,11 @@ def test_digests_and_sidesteps_go_the_same_way_on_a_living_shelf(monkeypatch, se
     check(monkeypatch, k, oracles.Coverage("tags"), events, batch, **living_rules(rng))
 
 
-def test_a_pace_goes_the_same_way(monkeypatch):
+def test_a_pace_and_a_budget_go_the_same_way(monkeypatch):
     for seed in range(12):
-        rng, events = random.Random(seed), lively(mixed(seed), seed)
+        rng, events = random.Random(seed), with_costs(lively(mixed(seed), seed))
         options = living_rules(rng) | {"max_swaps": rng.choice(["1/5s", "3/40s"])}
+        options |= {"cost": "cost", "budget": rng.choice([0.9, 2, 100])}
         check(monkeypatch, rng.choice([2, 9]), oracles.Coverage("tags"), events, 7, **options)
 
 

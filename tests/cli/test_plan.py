@@ -20,6 +20,10 @@ def test_a_pace_is_named(cli):
     assert (outcome.code, "such as '6/6h'" in outcome.err) == (2, True)
 
 
+def test_a_budget_is_named(cli):
+    assert cli("plan -k 9 --cost tokens --budget 1500").row("Rules").endswith("more than 1,500")
+
+
 def test_weights_keep_the_floor(cli):
     plain = cli("plan -k 10 --max-changes 1").row("Floor")
     weighted = cli("plan -k 10 --max-changes 1 --relevance votes --half-life 1d").row("Floor")

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from beam_csm import Selector, StateError, oracles
 from beam_csm.engine.eviction.evicted import Evicted
-from tests.living_model import Model, living_events
+from tests.living_model import Model, living_events, with_costs
 from tests.support import ORACLES
 
 SCORE = oracles.Score("points")
@@ -33,14 +33,15 @@ TUNINGS = some_of(
     max_changes=[1, 2],
     min_gain=[0, 0.3],
     max_swaps=["2/9s"],
+    budget=[1, 1.4],
 )
 
 
 def check_a_retuned_run(name, seed, old_k, k, old, new):
-    (oracle, formula), events = ORACLES[name], living_events(44, seed, pins=0)
+    (oracle, formula), events = ORACLES[name], with_costs(living_events(44, seed, pins=0))
     old, new = ({"relevance": "votes", **rules} for rules in (old, new))
-    if "caps" not in old:
-        new.pop("caps", None)
+    new = {name: new[name] for name in new if name in old or name not in ("caps", "budget")}
+    old, new = (rules | {"cost": "cost"} if "budget" in rules else rules for rules in (old, new))
     common = {"time": "t", "max_candidates": 4}
     selector, before = Selector(old_k, oracle, **common, **old), Model(old_k, formula, old)
     selector.add_many(events[:32])

@@ -7,7 +7,7 @@ from apache_beam.transforms.window import FixedWindows, IntervalWindow
 
 from beam_csm import OptionError, Selector, oracles
 from beam_csm.transforms.streaming.select_fn import SelectFn
-from tests.living_model import RULES, living_events
+from tests.living_model import RULES, living_events, with_costs
 from tests.transforms.driver import Driver, in_all_conditions
 from tests.transforms.harness import (
     BUNDLED,
@@ -125,6 +125,17 @@ def test_a_held_back_swap_comes_by_the_watermark(runner):
     got = run(Script(events, 30, 100), k=1, runner=runner, max_swaps="1/1m")
     assert moves(got.deltas)[1:] == [("e3", ["e3"], ["e1"]), ("", ["e5"], ["e3"])]
     assert got.deltas[-1].event_time == "1970-01-01T00:01:03Z"
+
+
+@pytest.mark.parametrize("runner", [IN_PROCESS, BUNDLED])
+@pytest.mark.usefixtures("plain")
+def test_a_pace_and_a_budget_give_the_selectors_deltas(runner):
+    events = with_costs([each for each in EVENTS if each["desk"] == "a"])
+    options, stop = OPTIONS | {"max_swaps": "1/9s", "cost": "cost", "budget": 0.8}, events[-1]["t"]
+    selector, rejected = Selector(3, TAGS, **options), []
+    expected = selector.add_many(events, rejected.append)
+    got = run(events if runner == IN_PROCESS else Script(events, stop), runner=runner, **options)
+    assert (got.deltas, len(got.rejected)) == (expected, len(rejected))
 
 
 def test_a_window_ages_to_its_end_unless_a_drain_comes_first():

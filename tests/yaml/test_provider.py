@@ -123,6 +123,7 @@ def test_a_living_shelf_goes_on_from_one_day_to_the_next():
     rows[-1]["op"] = "delete"
     options = {"time": "day", "relevance": "clicks", "half_life": "1d", "max_age": "36h"}
     options |= {"upsert": True, "caps": {"site": 1}, "key_groups": 2, "max_swaps": "1/d"}
+    options |= {"cost": "clicks", "budget": 5}
     options |= {"id": ["site", "id"], "delete_when": ["op=spam", "op=delete"]}
     Path("monday.json").write_text(json.dumps({"stories": rows[:2]}))
     monday = {"type": "ReadEvents", "config": {"path": "monday.json", "records": "stories"}}

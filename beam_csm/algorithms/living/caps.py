@@ -8,13 +8,15 @@ from beam_csm.jit.arrays import index_of
 from beam_csm.jit.kernels import kernel
 
 # The classes of rows. From 0 on, a class is the rows that the same members can make room for.
-NO_FULL_GROUP, NEEDS_SEVERAL, HOPELESS = -1, -2, -3
+FITS, NEEDS_SEVERAL, HOPELESS = -1, -2, -3
 
 
 @kernel
 def classify(
     rule_columns: Integers,
     caps: Integers,
+    costs: Floats,
+    room: float,
     members: Integers,
     removable: Mask,
     losses: Floats,
@@ -25,7 +27,8 @@ def classify(
     """Sorts rows by who must leave to let them in.
 
     A row is `HOPELESS` if it is worth less alone than the cheapest such member loses, by more than
-    `slack`. It `NEEDS_SEVERAL` if no one removable member is in all of its full groups.
+    `slack`. It `NEEDS_SEVERAL` if no one removable member is in all of its full groups. If there
+    are `costs`, that member must also free as much as the row costs beyond the `room` that is left.
 
     Returns:
         Each row's class, and for each class from 0 on a mask of the slots that would make room.
@@ -47,7 +50,12 @@ def classify(
                     could = rivals[count, slot] if is_blocked else removable[slot]
                     rivals[count, slot] = could and groups[cap, slot] == group
                 is_blocked = True
-        classes[place] = NO_FULL_GROUP
+        if len(costs) and costs[row] > room:
+            for slot in range(size):
+                could = rivals[count, slot] if is_blocked else removable[slot]
+                rivals[count, slot] = could and costs[members[slot]] >= costs[row] - room
+            is_blocked = True
+        classes[place] = FITS
         if not is_blocked:
             continue
         cheapest = np.inf

@@ -1,11 +1,28 @@
-"""The improver under caps and pins. A newcomer whose group is full replaces a member of it."""
+"""The improver under caps, pins, a pace and a budget.
+
+A newcomer whose group is full replaces a member of it. One that does not fit the budget replaces a
+member that costs enough, or several that add little for their cost.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from beam_csm.algorithms.living import caps
-from beam_csm.algorithms.living.pace import Pace, allowed_at, hold_back_swaps, with_members
+from beam_csm.algorithms.living.budget import (
+    Budget,
+    costs_of,
+    room_left,
+    slots_to_afford,
+    worth_making_room,
+)
+from beam_csm.algorithms.living.pace import (
+    Pace,
+    allowed_at,
+    hold_back_swaps,
+    most_displaced,
+    with_members,
+)
 from beam_csm.events.columns import Floats, Integers, Mask
 from beam_csm.events.rules import FOREVER
 from beam_csm.jit.arrays import ascending, row_range, take, union
@@ -37,6 +54,7 @@ class CappedImprover(Improver):
         ahead_moves: those moves.
         pace: as it was when the present step began.
         held_until: when the pace allows the first of the moves that the latest scan held back.
+        budget: with the cost of every row.
     """
 
     rule_columns: Integers = field(default_factory=lambda: np.empty((0, 0), np.int64))
@@ -46,6 +64,7 @@ class CappedImprover(Improver):
     ahead_moves: Moves = field(default_factory=lambda: (np.empty(0), np.empty(0, np.int64)))
     pace: Pace | None = None
     held_until: int = FOREVER
+    budget: Budget | None = None
 
     def forget(self) -> None:
         """Must be called whenever the solution changes."""
@@ -55,6 +74,9 @@ class CappedImprover(Improver):
         """Whether the row is known to have none."""
         changes = self.ahead_moves[0]
         return 0 <= row - self.ahead < len(changes) and changes[row - self.ahead] == 0
+
+    def is_affordable(self, members: Integers) -> bool:
+        return room_left(self.budget, members) >= 0
 
     def best_moves(self, solution: Evaluation, rows: Integers) -> Moves:
         return self._timely(self.pace, solution, rows, self._remembered_moves(solution, rows))
@@ -89,8 +111,8 @@ class CappedImprover(Improver):
         return changes[:count], slots[:count]
 
     def _allowed_moves(self, solution: Evaluation, rows: Integers) -> Moves:
-        """Each row's best move among those that keep to the caps."""
-        if not len(self.caps) or not len(solution.member_rows):
+        """Each row's best move among those that keep to the caps and the budget."""
+        if self.budget is None and not (len(self.caps) and len(solution.member_rows)):
             return self.free_moves(solution, rows)
         (classes, rivals), moves = self._classify(solution, rows), no_swaps(len(rows))
         for kind in range(caps.NEEDS_SEVERAL, len(rivals)):
@@ -100,20 +122,54 @@ class CappedImprover(Improver):
             part = take(rows, places)
             if kind == caps.NEEDS_SEVERAL:
                 found = self._moves_across_groups(solution, part)
-            elif kind == caps.NO_FULL_GROUP:
+            elif kind == caps.FITS:
                 found = self.free_moves(solution, part)
             else:
-                thresholds = self.size, self.min_gain, rounding_noise(solution)
+                thresholds = self._parts(solution), self.min_gain, rounding_noise(solution)
                 found = worthwhile_swaps(solution, part, rivals[kind], *thresholds)
             _put_moves(*moves, places, *found)
+        self._try_making_room(self.budget, solution, rows, moves)
         return moves
+
+    def _parts(self, solution: Evaluation) -> int:
+        """Among how many members the value is shared. Under a budget they may never reach k."""
+        return self.size if self.budget is None else max(len(solution.member_rows), 1)
+
+    def _least_gain(self, solution: Evaluation) -> float:
+        return max(self.min_gain / self._parts(solution), TOLERANCE) * solution.value
+
+    def _try_making_room(
+        self, budget: Budget | None, solution: Evaluation, rows: Integers, moves: Moves
+    ) -> None:
+        """Puts in the moves for which several members free the budget, where those gain more."""
+        if budget is None:
+            return
+        members, needed = solution.member_rows, self._least_gain(solution)
+        shelf = self.rule_columns, self.caps, members, unlocked(self.locked, members)
+        losses, gains = solution.losses(), solution.gains(rows)
+        for place in worth_making_room(budget, *shelf, losses, rows, gains, moves[0], needed):
+            self._try_several_slots(solution, int(rows[place]), place, moves)
+
+    def _try_several_slots(self, solution: Evaluation, row: int, place: int, moves: Moves) -> None:
+        (changes, slots), moved = moves, self.with_room_made(solution, row)
+        change = moved.value - solution.value
+        displaced = len(solution.member_rows) + 1 - len(moved.member_rows)
+        is_allowed = displaced <= most_displaced(self.pace) and self.is_affordable(
+            moved.member_rows
+        )
+        if is_allowed and change > max(changes[place], self._least_gain(solution)):
+            changes[place], slots[place] = change, SEVERAL_SLOTS
 
     def _classify(self, solution: Evaluation, rows: Integers) -> tuple[Integers, Mask]:
         members, singletons = solution.member_rows, solution.objective.singletons
         worths = solution.losses(), singletons, TOLERANCE * solution.value
-        return caps.classify(
-            self.rule_columns, self.caps, members, unlocked(self.locked, members), *worths, rows
+        limits = (
+            self.rule_columns,
+            self.caps,
+            costs_of(self.budget),
+            room_left(self.budget, members),
         )
+        return caps.classify(*limits, members, unlocked(self.locked, members), *worths, rows)
 
     def _slots_to_free(self, solution: Evaluation, row: int) -> Integers:
         members = solution.member_rows
@@ -129,17 +185,39 @@ class CappedImprover(Improver):
         return solution.plus(row) if slot == EMPTY_SLOT else solution.swapped(slot, row)
 
     def with_room_made(self, solution: Evaluation, row: int) -> Evaluation:
-        """With this row, and without the cheapest member of each of its full groups."""
+        """With this row, without the cheapest member of each full group, and within the budget."""
         slots = ascending(self._slots_to_free(solution, row))
         for index in range(len(slots) - 1, 0, -1):
             solution = solution.minus(int(slots[index]))
-        return solution.swapped(int(slots[0]), row) if len(slots) else solution.plus(row)
+        solution = solution.swapped(int(slots[0]), row) if len(slots) else solution.plus(row)
+        return self._within_budget(self.budget, solution, True)
+
+    def _within_budget(
+        self, budget: Budget | None, solution: Evaluation, keeps_last: bool
+    ) -> Evaluation:
+        if budget is None:
+            return solution
+        members = solution.member_rows
+        excess = -room_left(budget, members)
+        if excess > 0:
+            removable = unlocked(self.locked, members)
+            removable[-1] &= not keeps_last
+            leaves = slots_to_afford(budget.costs, members, removable, solution.losses(), excess)
+            for slot in range(len(members) - 1, -1, -1):
+                if leaves[slot]:
+                    solution = solution.minus(slot)
+        return solution
+
+    _within_size = Improver.without_cheapest
+
+    def without_cheapest(self, solution: Evaluation) -> Evaluation:
+        """It also drops those that add least for their cost, until the rest fit the budget."""
+        return self._within_size(self._within_budget(self.budget, solution, False))
 
     def _moves_across_groups(self, solution: Evaluation, rows: Integers) -> Moves:
         """A row whose full groups share no member can only come in for one member of each."""
-        needed = max(self.min_gain / self.size, TOLERANCE) * solution.value
+        needed, moves = self._least_gain(solution), no_swaps(len(rows))
         singletons, losses = solution.objective.singletons, solution.losses()
-        changes, slots = no_swaps(len(rows))
         places = _worth_two_members(singletons, rows, losses, needed)
         gains = solution.gains(take(rows, places))
         for index in range(len(places)):
@@ -151,10 +229,8 @@ class CappedImprover(Improver):
             for slot in leaving:
                 cost += losses[slot]
             if len(leaving) and singletons[row] - cost > needed:
-                change = self.with_room_made(solution, row).value - solution.value
-                if change > needed:
-                    changes[place], slots[place] = change, SEVERAL_SLOTS
-        return changes, slots
+                self._try_several_slots(solution, row, place, moves)
+        return moves
 
 
 @jitable

@@ -21,6 +21,7 @@ from beam_csm.jit.arrays import index_of
 from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import as_rows
+from beam_csm.search.improver import UNLIMITED
 
 _SHORTEST_STAY_MICROS = 1_000_000
 _USED_SHARE = 0.85  # The backlog drains at this share of the pace.
@@ -83,6 +84,14 @@ def after_step(pace: Pace | None, members: Integers) -> Pace | None:
     if pace is None:
         return None
     return with_members(pace, members)
+
+
+@jitable
+def most_displaced(pace: Pace | None) -> int:
+    """The most members that one swap may displace."""
+    if pace is None:
+        return UNLIMITED
+    return pace.most
 
 
 @kernel

@@ -1,8 +1,9 @@
-"""Finds out whether local search has come to rest behind greedy, and walks to greedy's set.
+"""Walks to greedy's set, when a review finds that local search has come to rest behind it.
 
-Single swaps can rest far behind it where many of them tie, and under several tight caps, where a
-newcomer needs two members to leave and a third event to take the room that is left. The walk adds
-one of greedy's members at a time, so that it keeps to the bound on changes.
+Single swaps can rest far behind where many of them tie; under several tight caps, where a newcomer
+needs two members to leave and a third event to take the room that is left; and under a budget,
+where several small events are worth more than one large member. The walk adds one of greedy's
+members at a time, so that it keeps to the bound on changes.
 """
 
 import math
@@ -10,63 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from beam_csm.algorithms.living import caps
 from beam_csm.algorithms.living.improver import CappedImprover, average_value
 from beam_csm.algorithms.living.pace import Pace, allowed_at
-from beam_csm.events.columns import Floats, Integers
-from beam_csm.jit.arrays import place_of_largest
-from beam_csm.jit.jitable import jitable
-from beam_csm.jit.kernels import kernel_over_objectives
-from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective
-from beam_csm.objectives.forms import compiled_form, evaluate
-from beam_csm.search.greedy import update_gains
-
-
-def greedy_under_rules(
-    objective: Objective, improver: CappedImprover, rows: Integers
-) -> Evaluation:
-    """Greedy over these rows, from their pins and under the caps."""
-    arguments = (
-        rows[improver.locked[rows]],
-        rows,
-        improver.size,
-        improver.rule_columns,
-        improver.caps,
-    )
-    if form := compiled_form(objective, improver.size):
-        return evaluate(objective, _greedy_compiled(form, *arguments))
-    return _greedy(objective, *arguments)
-
-
-@kernel_over_objectives
-def _greedy_compiled(
-    form: Objective, pins: Integers, rows: Integers, k: int, rule_columns: Integers, most: Integers
-) -> Integers:
-    return _greedy(form, pins, rows, k, rule_columns, most).member_rows
-
-
-@jitable
-def _greedy(
-    objective: Objective,
-    pins: Integers,
-    rows: Integers,
-    k: int,
-    rule_columns: Integers,
-    most: Integers,
-) -> Evaluation:
-    current = evaluate(objective, pins)
-    known: Floats = current.gains(rows)
-    for pin in pins:
-        caps.rule_out_full_groups(rule_columns, most, pins, int(pin), rows, known)
-    while len(current.member_rows) < k and len(rows):
-        best = place_of_largest(known, False)
-        if known[best] <= TOLERANCE * current.value:
-            break
-        current, known[best] = current.plus(int(rows[best])), 0.0
-        caps.rule_out_full_groups(rule_columns, most, current.member_rows, rows[best], rows, known)
-        if known[place_of_largest(known, False)] > 0:
-            update_gains(current, rows, known)
-    return current
+from beam_csm.events.columns import Integers
+from beam_csm.objectives.base import Evaluation
 
 
 def walk(

@@ -1,11 +1,11 @@
-"""Local search over events that expire, change, are deleted, or fall under caps and pins.
+"""Local search over events that expire, change, are deleted, or fall under other rules.
 
 No rule with few changes has a useful floor here: delete the member that held all the value, and
 the optimum needs k new ones. So this is the improver alone, and the certificate speaks for it. With
 no move left and nothing evicted, the solution is worth 1/(2 + δ) of the optimum, under one cap too.
 
 A step first does what the rules demand: a row that has died leaves, its new version takes its
-place, and a pin comes in. What is left of `max_changes` goes to the best moves that the caps allow.
+place, and a pin comes in. What is left of `max_changes` goes to the best moves that are allowed.
 
 When a member that was worth many has gone, one step may leave the shelf far short of what it could
 be. If events have times, it then *refills* by steps of its own, without waiting for more events.
@@ -32,18 +32,15 @@ from beam_csm.algorithms.changes import (
     changes_in,
     empty_log,
 )
+from beam_csm.algorithms.living.budget import Budget
 from beam_csm.algorithms.living.caps import has_full_group
+from beam_csm.algorithms.living.greedy import greedy_under_rules
 from beam_csm.algorithms.living.improver import CappedImprover
 from beam_csm.algorithms.living.pace import Pace, after_step, allowed_at, before_step, with_members
-from beam_csm.algorithms.living.review import (
-    greedy_under_rules,
-    part_within_pace,
-    still_possible,
-    walk,
-)
+from beam_csm.algorithms.living.review import part_within_pace, still_possible, walk
 from beam_csm.events.columns import Integers, Mask
-from beam_csm.events.rules import END, FOREVER, GROUPS, KIND, PIN
-from beam_csm.jit.arrays import index_of, place_of_largest
+from beam_csm.events.rules import END, FOREVER, GROUPS, KIND, PIN, costs_in
+from beam_csm.jit.arrays import index_of, place_of_largest, replaced
 from beam_csm.jit.jitable import compiled_as, jitable
 from beam_csm.jit.kernels import kernel, kernel_over_objectives
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
@@ -61,6 +58,9 @@ consumers must be sent, so it counts as an addition even if the member stays."""
 
 REFILL_MICROS = 100_000
 """The pause before each step of a refill."""
+
+LEAST_TOLERATED_LAG = 0.01
+"""No review starts a walk for less than this share of greedy's value."""
 
 _SHORTEST_LOOK = 12
 _SHORT_BY = 0.5  # A shelf refills if a waiting swap gains this share of an average member's value.
@@ -85,9 +85,10 @@ class Living(Algorithm):
         min_gain: float,
         caps: Sequence[int],
         pace: Pace | None = None,
+        budget: float | None = None,
     ) -> None:
         super().__init__(objective)
-        self.pace = pace
+        self.pace, self._budget = pace, budget
         self.max_changes, self.held = max_changes, np.zeros(0, np.bool_)
         self.improver = CappedImprover(
             k,
@@ -103,6 +104,8 @@ class Living(Algorithm):
         """Must be called when the objective has new rows. Those beyond `held` are not held."""
         self.improver.rule_columns = rule_columns
         self.improver.locked = rule_columns[:, KIND] == PIN
+        if self._budget is not None:
+            self.improver.budget = Budget.of(self._budget, costs_in(rule_columns))
         self.held = np.concatenate((held, np.zeros(len(rule_columns) - len(held), np.bool_)))
 
     def living(self, clock: int) -> Integers:
@@ -118,10 +121,12 @@ class Living(Algorithm):
         """Starts a walk if the solution is more than this share behind greedy."""
         if len(self.target):
             return
-        fresh = greedy_under_rules(self.objective, self.improver, self.living(clock))
+        improver, rows = self.improver, self.living(clock)
+        rules = rows[improver.locked[rows]], improver.rule_columns, improver.caps
+        fresh = greedy_under_rules(self.objective, rows, improver.size, improver.budget, *rules)
         pace = before_step(self.pace, clock, NO_ROW, NO_ROW)
         if pace and self.solution.value < (1 - tolerated_lag) * fresh.value:
-            fresh = part_within_pace(self.solution, self.improver, fresh.member_rows, pace)
+            fresh = part_within_pace(self.solution, improver, fresh.member_rows, pace)
         if self.solution.value < (1 - tolerated_lag) * fresh.value:
             self.target, self.settled = fresh.member_rows, False
             if clock > -FOREVER:
@@ -134,14 +139,18 @@ class Living(Algorithm):
         by_rank = [row for row, _ in ranked(self.objective, alive.tolist())]
         for row in sorted(by_rank, key=lambda row: not improver.locked[row]):
             is_blocked = has_full_group(improver.rule_columns, improver.caps, kept, row)
+            is_blocked |= improver.locked[row] and not improver.is_affordable(np.append(kept, row))
             if len(kept) < improver.size and not is_blocked:
                 kept = np.append(kept, row)
             elif improver.locked[row]:
                 self.held[row] = False
         refill_at = clock + REFILL_MICROS if clock > -FOREVER else FOREVER
-        changed = {"members": kept.tolist(), "settled": False, "refill_at": refill_at}
+        members = improver.without_cheapest(evaluate(self.objective, kept)).members
+        changed = {"members": members, "settled": False, "refill_at": refill_at}
         self.restore(self.export(list) | changed, list)
         improver.forget()
+        if improver.budget and not self.objective.may_fail:
+            self.review(clock, LEAST_TOLERATED_LAG)
 
     def target_keeps_rules(self) -> bool:
         """For a target that was read from storage."""
@@ -150,7 +159,7 @@ class Living(Algorithm):
         fits = (
             not has_full_group(*rules, target[:n], row) for n, row in enumerate(target.tolist())
         )
-        return len(target) <= improver.size and all(fits)
+        return len(target) <= improver.size and all(fits) and improver.is_affordable(target)
 
     def run(self, steps: Integers, most_own_steps: int = UNLIMITED) -> Changes:
         """Takes a table of steps. `most_own_steps` is for a table that only lets time pass."""
@@ -165,7 +174,7 @@ class Living(Algorithm):
         rules = improver.size, improver.min_gain, improver.locked, improver.rule_columns
         numbers, values, members, self.settled, self.refill_at, self.pace = _run_compiled(
             form,
-            (*rules, improver.caps, self.max_changes),
+            (*rules, improver.caps, improver.budget, self.max_changes),
             (self.solution.member_rows, self.held, self.settled, self.refill_at, self.pace),
             steps,
             most_own_steps,
@@ -204,7 +213,7 @@ class Living(Algorithm):
 
     def _replace(self, old: int, new: int, is_resent: bool, clock: int) -> None:
         """One step, in which the row `old` has died and the row `new` has arrived."""
-        improver, budget, stays = self.improver, self.max_changes, False
+        improver, most_moves, stays = self.improver, self.max_changes, False
         slot = index_of(self.solution.member_rows, old)
         is_pin = new != NO_ROW and improver.locked[new]
         is_forced = slot >= 0 or is_pin
@@ -218,15 +227,15 @@ class Living(Algorithm):
             self.solution = self.solution.minus(slot)
         if is_pin:
             self.solution = improver.without_cheapest(improver.with_room_made(self.solution, new))
-            budget -= 1 if is_resent or slot < 0 else 0
+            most_moves -= 1 if is_resent or slot < 0 else 0
         elif new != NO_ROW and slot >= 0 and self._may_stay(new):
             self.solution, stays = self.solution.plus(new), True
 
         living = _living_rows(self.held, improver.rule_columns, clock)
-        solution, settled, moves = self._improved(living, budget)
-        if stays and is_resent and moves == budget and index_of(solution.member_rows, new) >= 0:
+        solution, settled, moves = self._improved(living, most_moves)
+        if stays and is_resent and moves == most_moves and index_of(solution.member_rows, new) >= 0:
             improver.forget()
-            solution, settled, _ = self._improved(living, budget - 1)
+            solution, settled, _ = self._improved(living, most_moves - 1)
         self.solution, self.settled = solution, settled
 
         refills, is_paced = not settled and clock > -FOREVER, self.pace is not None
@@ -262,6 +271,7 @@ class Living(Algorithm):
         """Whether a member's new version may take its place without competing for it."""
         improver, members = self.improver, self.solution.member_rows
         is_blocked = has_full_group(improver.rule_columns, improver.caps, members, row)
+        is_blocked |= not improver.is_affordable(replaced(members, -1, row))
         return not is_blocked and (self.pace is not None or self.objective.singletons[row] > 0)
 
     def _falls_short(self, living: Integers) -> bool:
@@ -273,26 +283,31 @@ class Living(Algorithm):
         takes_any = len(solution.member_rows) < k or self.pace is not None
         return bool(best > 0 and (takes_any or best >= _SHORT_BY * solution.value / k))
 
-    def _after_best_moves(self, living: Integers, budget: int) -> tuple[Evaluation, bool, int]:
-        return self.improver.improve(self.solution, living, budget, self.settled)
+    def _after_best_moves(self, living: Integers, most_moves: int) -> tuple[Evaluation, bool, int]:
+        return self.improver.improve(self.solution, living, most_moves, self.settled)
 
     @compiled_as(_after_best_moves)
-    def _improved(self, living: Integers, budget: int) -> tuple[Evaluation, bool, int]:
+    def _improved(self, living: Integers, most_moves: int) -> tuple[Evaluation, bool, int]:
         """As `Improver.improve`, but a walk that has begun comes first."""
         if not len(self.target):
-            return self._after_best_moves(living, budget)
+            return self._after_best_moves(living, most_moves)
         target = still_possible(self.target, self.improver, living)
         missing = target[~self.solution.is_member(target)]
-        solution, moves = walk(self.solution, self.improver, target, missing[:budget]), len(missing)
+        solution, moves = (
+            walk(self.solution, self.improver, target, missing[:most_moves]),
+            len(missing),
+        )
         if pace := self.improver.pace:
             present = with_members(pace, self.solution.member_rows)
             if allowed_at(present, solution.member_rows, math.inf) > pace.now:
                 self.target = target[:0]  # A pin or a newcomer has come in its way.
-                return self._after_best_moves(living, budget)
-        self.target = target if moves > budget else target[:0]
+                return self._after_best_moves(living, most_moves)
+        self.target = target if moves > most_moves else target[:0]
         self.improver.forget()
-        solution, settled, more = self.improver.improve(solution, living, max(budget - moves, 0))
-        return solution, settled, min(moves, budget) + more
+        solution, settled, more = self.improver.improve(
+            solution, living, max(most_moves - moves, 0)
+        )
+        return solution, settled, min(moves, most_moves) + more
 
     def export(self, rows: Rows) -> dict[str, Any]:
         return {
@@ -358,10 +373,22 @@ class _CompiledLiving(Living):
 def _run_compiled(
     form: Objective, settings: Any, state: Any, steps: Integers, most_own_steps: int
 ) -> Any:
-    k, min_gain, pins, rule_columns, caps, max_changes = settings
+    k, min_gain, pins, rule_columns, caps, budget, max_changes = settings
     members, held, settled, refill_at, pace = state
+    ahead, moves = 0, no_swaps(0)
     improver = CappedImprover(
-        k, min_gain, pins, True, rule_columns, caps, _SHORTEST_LOOK, 0, no_swaps(0), pace, FOREVER
+        k,
+        min_gain,
+        pins,
+        True,
+        rule_columns,
+        caps,
+        _SHORTEST_LOOK,
+        ahead,
+        moves,
+        pace,
+        FOREVER,
+        budget,
     )
     solution, log = evaluate(form, members), empty_log()
     self = _CompiledLiving(form, max_changes, improver, solution, held, settled, refill_at, pace)

@@ -50,6 +50,7 @@ def _cap(text: str) -> tuple[str, int]:
 _PARSER_OF_METAVAR: dict[str, Callable[[str], Any]] = {
     "C": int,
     "N": int,
+    "B": float,
     "E": float,
     "SHARE": float,
     "SPAN": duration,

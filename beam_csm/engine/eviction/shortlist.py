@@ -11,7 +11,12 @@ _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
 def most_promising(
-    anchor: Evaluation, rows: Integers, seqs: Integers, count: int, k: int = 0
+    anchor: Evaluation,
+    rows: Integers,
+    seqs: Integers,
+    count: int,
+    k: int = 0,
+    shares: Floats | None = None,
 ) -> Integers:
     """The `count` rows that rank highest by any of three measures.
 
@@ -19,6 +24,7 @@ def most_promising(
     left, and would loosen the certificate most. An even sample of the whole stream serves a future
     that looks like neither, such as a track that has to be covered more thinly as it grows.
     Where the leaders by gain are much alike, as reposts are, a greedy choice goes ahead of all.
+    Under a budget, gains and values count for the rows' `shares` of it.
     """
     if len(rows) <= count:
         return rows
@@ -27,8 +33,9 @@ def most_promising(
     given, rows, gains = rows, rows[sample], anchor.gains(rows)[sample]
     places = np.arange(len(rows))
     best_rank = places.copy()
-    by_gain = _descending(gains)
-    for order in (by_gain, _descending(anchor.objective.singletons[rows])):
+    divisors = 1.0 if shares is None else shares[rows]
+    by_gain = _descending(gains / divisors)
+    for order in (by_gain, _descending(anchor.objective.singletons[rows] / divisors)):
         best_rank[order] = np.minimum(best_rank[order], places)
     leaders = by_gain[: min(2 * max(len(anchor.members), k) + 2, count // 2)]
     if len(leaders) and _are_alike(anchor, rows[leaders], gains[leaders]):

@@ -2,7 +2,8 @@
 
 What is best now will leave. So events are split into cohorts by when they expire, and each cohort
 keeps its own best set and shortlist. The rest of the room goes to those that few others both
-outlast and outweigh, and to the best of each capped group in each cohort.
+outlast and outweigh, and to the best of each capped group in each cohort. Under a budget, an
+event's value counts for the share of it that the event takes up.
 """
 
 import bisect
@@ -10,6 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from beam_csm.algorithms.living.budget import Budget
+from beam_csm.algorithms.living.greedy import greedy_under_rules
 from beam_csm.engine.eviction.shortlist import most_promising
 from beam_csm.engine.ruled_bound import places_in_groups
 from beam_csm.events.columns import Floats, Integers
@@ -29,11 +32,13 @@ def successors(
     caps: Sequence[int],
     k: int,
     may_be_deleted: bool,
+    budget: Budget | None,
     count: int,
 ) -> Integers:
     """The `count` of these rows that are likeliest to be wanted, now or later."""
     objective, ends = solution.objective, rule_columns[rows, END]
-    values = objective.singletons[rows]
+    shares = budget.shares(k) if budget else np.ones(len(objective))
+    values = objective.singletons[rows] / shares[rows]
     # A cohort's width is a power of two, so that its borders stay from one eviction to the next.
     cohorts = ends >> (int(ends.max() - ends.min()) // COHORTS).bit_length()
     merit = np.lexsort((seqs[rows] * _GOLDEN_RATIO % 1, outclassed_by(values, ends))).argsort()
@@ -46,13 +51,18 @@ def successors(
 
     if objective.is_additive:  # Events do not overlap, so only their values count.
         return rows[ranks.argsort(kind="stable")[:count]]
-    chosen = most_promising(solution, rows, seqs, count // 8, k).tolist()
+    chosen = most_promising(solution, rows, seqs, count // 8, k, shares).tolist()
     # Deletes can take any set that is chosen now, and then a long list by value serves best.
     thirds = 1 if may_be_deleted and len(np.unique(ends)) == 1 else 2
     share = thirds * count // (3 * len(numbers := np.unique(cohorts)))
+    size = min(k, share // 2)
     for cohort in (rows[cohorts == number] for number in numbers):
-        best = greedy(objective.evaluate(()), cohort, min(k, share // 2))
-        chosen += (*best.members, *most_promising(best, cohort, seqs, share - len(best.members)))
+        if budget and size:
+            best = greedy_under_rules(objective, cohort, size, budget)
+        else:
+            best = greedy(objective.evaluate(()), cohort, size)
+        others = most_promising(best, cohort, seqs, share - len(best.members), 0, shares)
+        chosen += (*best.members, *others)
     ranks[np.isin(rows, chosen)] = -1
     return rows[ranks.argsort(kind="stable")[:count]]
 

@@ -64,6 +64,8 @@ def retuned(
     decay, factor = _new_weights(old, new, progress, clock)
     evicted = _evicted_chunks(head, chunks, options, factor, clock)
     progress |= {"now": progress["now"] if old.living else clock, "epoch": decay.epoch}
+    if not _evicted_count_as_before(head, options):
+        progress.pop("evicted_costs", None)
     if new.living:
         horizon = progress.get("horizon", -FOREVER)
         if old.max_age and old.max_age < (new.max_age or FOREVER):
@@ -181,6 +183,13 @@ def _has_clock(rules: Rules, progress: Mapping[str, Any]) -> bool:
     return bool(rules.living or rules.half_life) and progress["now"] > -FOREVER
 
 
+def _evicted_count_as_before(head: Head, options: Options) -> bool:
+    old, new = (
+        (r.half_life, r.max_age, bool(r.living)) for r in (stored_rules(head), options.rules)
+    )
+    return old == new and options.k <= int(head.terms["k"])
+
+
 def _evicted_chunks(
     head: Head, chunks: list[bytes], options: Options, factor: float, clock: int
 ) -> list[bytes]:
@@ -194,8 +203,7 @@ def _evicted_chunks(
     values = living.values if old.living else plain.singletons
     if not len(values):
         return []
-    shapes = [(rules.half_life, rules.max_age, bool(rules.living)) for rules in (old, new)]
-    if shapes[0] == shapes[1] and options.k <= old_k and not plain.is_version_1:
+    if _evicted_count_as_before(head, options) and not plain.is_version_1:
         return living.to_chunks() + write_evicted(plain)
     # An event that is not among them is worth no more than k that are, and lasts no longer.
     copies = -(-options.k // old_k)
