@@ -194,7 +194,7 @@ class RecordOptions(TypedDict, total=False):
 
 
 class StateOptions(TypedDict, total=False):
-    """How the state is held and opened."""
+    """How the state is held and opened, and how a runner spreads the work."""
 
     retune: Annotated[
         bool, _switch("let stored state go on under another k, other rules or another algorithm")
@@ -205,6 +205,14 @@ class StateOptions(TypedDict, total=False):
             "N",
             "keys share the runner's state in this many groups; take 64 on a stream with many keys",
             partial(checks.whole, most=2**20),
+        ),
+    ]
+    shards: Annotated[
+        int | None,
+        Option(
+            "N",
+            "one key's events are narrowed down in this many shards, side by side",
+            partial(checks.whole, most=2**14),
         ),
     ]
 

@@ -13,6 +13,7 @@ from benchmarks import (
     living,
     peers,
     quality,
+    shards,
 )
 from benchmarks.workloads import Logs
 
@@ -22,6 +23,7 @@ SUITES = {
     "peers": peers,
     "engine": engine,
     "embeddings": embeddings,
+    "shards": shards,
     "large-k": large_k,
     "living": living,
     "drift": drift,

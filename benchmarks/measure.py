@@ -43,6 +43,7 @@ def at_most(what: str, value: float, limit: float, unit: str) -> Row:
 class Usage(NamedTuple):
     seconds: float
     peak_mib: float
+    cpu_seconds: float
 
 
 # A child's peak memory starts at its parent's, so a small parent stands in between.
@@ -50,7 +51,7 @@ _WATCH = """
 import os, sys
 child = os.posix_spawn(sys.executable, [sys.executable, *sys.argv[2:]], os.environ)
 _, status, usage = os.wait4(child, 0)
-open(sys.argv[1], "w").write(str(usage.ru_maxrss))
+open(sys.argv[1], "w").write(f"{usage.ru_maxrss} {usage.ru_utime + usage.ru_stime}")
 sys.exit(os.waitstatus_to_exitcode(status))
 """
 
@@ -62,4 +63,5 @@ def python_process(*arguments: str | os.PathLike[str]) -> Usage:
         command = [sys.executable, "-S", "-c", _WATCH, report.name, *arguments]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         seconds = time.perf_counter() - started
-        return Usage(seconds, int(report.read()) / (2**20 if sys.platform == "darwin" else 2**10))
+        peak, cpu_seconds = map(float, report.read().split())
+        return Usage(seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), cpu_seconds)

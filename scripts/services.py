@@ -50,6 +50,7 @@ SERVICES = {name: name for name in (*TOOLS, *PACKAGED)} | {"cluster": "flink"}
 """What each needs to have installed."""
 READERS = ("legacy", "splittable")
 START_SECONDS = 180
+TASK_MANAGER_HEAP_MIB = 1200
 
 
 class ServiceError(Exception):
@@ -357,7 +358,7 @@ def cluster(folder: Path, retained: int = 1, light: bool = False) -> Iterator[Cl
         def start_task_manager() -> Service:
             [port] = _free_ports(1)
             main, flag = "taskexecutor.TaskManagerRunner", f"-Dtaskmanager.rpc.port={port}"
-            options = [*_LIGHT * light, "-Xmx1200m"]
+            options = [*_LIGHT * light, f"-Xmx{TASK_MANAGER_HEAP_MIB}m"]
             return start(main, port, f"task-manager-{port}", options, flag)
 
         main = "entrypoint.StandaloneSessionClusterEntrypoint"

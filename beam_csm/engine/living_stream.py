@@ -27,6 +27,7 @@ from beam_csm.algorithms.living.search import (
 from beam_csm.engine import incidents
 from beam_csm.engine.certificate import allowing_for_rounding, upper_bound
 from beam_csm.engine.deltas import DeltaColumns
+from beam_csm.engine.eviction.evicted import Evicted
 from beam_csm.engine.eviction.successors import successors
 from beam_csm.engine.eviction.until_expiry import (
     EVICTED_UNTIL_EXPIRY,
@@ -42,11 +43,11 @@ from beam_csm.engine.stream import Stream
 from beam_csm.engine.versions import BANNED, VERSIONS, Versions, hashes_of
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals
-from beam_csm.events.columns import Integers
+from beam_csm.events.columns import Floats, Integers
 from beam_csm.events.extraction.fields import Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time
 from beam_csm.events.rules import BAN, DELETE, END, FOREVER, GROUPS, KIND, NOW, PIN, costs_in
-from beam_csm.objectives.base import TOLERANCE, Objective, as_rows
+from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective, as_rows
 from beam_csm.records import Delta
 from beam_csm.search.improver import UNLIMITED
 
@@ -516,16 +517,22 @@ class LivingStream(Stream):
         super()._rescale(factor)
         self._value = self._algorithm.solution.value  # Some weights may have fallen to 0.
 
-    def _certificate(self) -> tuple[float, bool]:
-        living, k = self._living(), self.options.k
+    def _covered(self) -> tuple[Pool, Evaluation, Evicted]:
         evicted = self._as_now(self._evicted_living.evicted(self._clock))
         members = as_rows(self._algorithm.solution.members)
-        living = np.union1d(living, members)  # A member may be due to expire at this very moment.
+        living = np.union1d(self._living(), members)  # A member may be due to expire just now.
         pool = self._pool.narrowed(living)
-        solution = pool.objective.evaluate(living.searchsorted(members).tolist())
-        budget, evicted_costs = self._rules.budget, self._evicted_living.least_costs(self._clock)
-        if budget:
-            least_cost = self._evicted_living.least_cost(self._clock)
+        return pool, pool.objective.evaluate(living.searchsorted(members).tolist()), evicted
+
+    def _least_costs(self, evicted: Evicted) -> tuple[float, Floats]:
+        """The least that any of these events costs, and that one of each of their values does."""
+        own = self._evicted_living
+        return own.least_cost(self._clock), own.least_costs(self._clock)
+
+    def _certificate(self) -> tuple[float, bool]:
+        (pool, solution, evicted), k = self._covered(), self.options.k
+        least_cost, evicted_costs = self._least_costs(evicted)
+        if budget := self._rules.budget:
             k = most_that_fit(costs_in(pool.rule_columns), least_cost, k, budget)
         bound = upper_bound(solution, evicted, k)
         if bound > solution.value and (self._caps or self._rules.pin_when or budget):

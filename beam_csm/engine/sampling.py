@@ -4,12 +4,14 @@ It is the events with the lowest hashes of seed and id, in order of hash. So it 
 events and the seed, and not on their order, their batches or the format of the files.
 """
 
+from typing import Any
+
 import numpy as np
 import xxhash
 
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals
-from beam_csm.events.columns import Features, Integers
+from beam_csm.events.columns import Column, Features, Integers
 
 SAMPLE_SIZE = 512
 # Facility location can use no more members than it has points, and holds a value for each pair of
@@ -47,10 +49,20 @@ class Sampler:
         )
         hashes = np.fromiter((xxhash.xxh3_64_intdigest(name, salt) >> 1 for name in names), "i8")
         rows = np.flatnonzero(hashes <= (lowest[-1] if len(lowest) == self._most else hashes.max()))
-        offered = columns.take(arrivals.features, rows)
-        drawn = columns.concat([self.drawn, offered]) if self.drawn else offered
-        self.drawn, self._lowest = _lowest(drawn, np.append(lowest, hashes[rows]), self._most)
-        self.count += len(arrivals)
+        self._offer(columns.take(arrivals.features, rows), hashes[rows], len(arrivals))
+
+    def _offer(self, features: Features, hashes: Integers, count: int) -> None:
+        if len(hashes):
+            drawn = columns.concat([self.drawn, features]) if self.drawn else features
+            self.drawn, self._lowest = _lowest(drawn, np.append(self._lowest, hashes), self._most)
+        self.count += count
+
+    def to_wire(self) -> list[Any]:
+        return [[column.to_wire() for column in self.drawn], self._lowest.tolist(), self.count]
+
+    def absorb(self, wire: list[Any]) -> None:
+        """Adds the events of another sampler with the same options, from its `to_wire`."""
+        self._offer(tuple(map(Column.from_wire, wire[0])), np.array(wire[1], np.int64), wire[2])
 
     def draw(self) -> Features:
         return columns.between(self.drawn, 0, self.size)

@@ -415,11 +415,16 @@ class Stream:
             self._evicted = self._evicted.plus(solution, narrowed.objective, survivors, k)
             self._narrow_to(survivors, narrowed)
 
+    def _covered(self) -> tuple[Pool, Evaluation, Evicted]:
+        """The events that the certificate covers: some whole, with the members, and the rest."""
+        return self._pool, self._algorithm.solution, self._as_now(self._evicted)
+
     def _certificate(self) -> tuple[float, bool]:
         """The upper bound, and whether every event that it covers is retained."""
-        bound = upper_bound(self._algorithm.solution, self._as_now(self._evicted), self.options.k)
+        _, solution, evicted = self._covered()
+        bound = upper_bound(solution, evicted, self.options.k)
         # Check-Point may hide rows from its routine while it still holds them.
-        return bound, self._evicted.count == 0 and not getattr(self._leader, "hidden", ())
+        return bound, evicted.count == 0 and not getattr(self._leader, "hidden", ())
 
     def _as_now(self, evicted: Evicted) -> Evicted:
         return evicted if self._reference is None else evicted.of_unknown_values()

@@ -163,7 +163,7 @@ class Intake:
                 problems.pop(index, None)
             if kinds[index] == TRUNCATE:
                 arrivals.ids[index], arrivals.unnamed_mask[index] = "*", False
-            if self._why_not_keyless:
+            if self._why_not_keyless and (self.key is not None or kinds[index] == TRUNCATE):
                 problems.setdefault(index, f"it concerns other keys, and {self._why_not_keyless}")
         return kinds
 

@@ -3,7 +3,7 @@
 import struct
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -41,6 +41,17 @@ class Format:
         if len(body) > _SMALL_BYTES:  # A packer never gives memory back.
             _PACKERS.small = msgpack.Packer()
         return _HEADER.pack(self.tag, self.version, zlib.crc32(body)) + body
+
+    def separate(self, chunks: Iterable[bytes]) -> tuple[list[Any], list[bytes]]:
+        """Returns the contents of the chunks that have this format, and the other chunks."""
+        contents, others = [], []
+        for chunk in chunks:
+            if chunk.startswith(self.tag):
+                with self.opened(chunk) as content:
+                    contents.append(content)
+            else:
+                others.append(chunk)
+        return contents, others
 
     @contextmanager
     def opened(self, data: bytes) -> Iterator[Any]:

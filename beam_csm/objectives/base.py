@@ -12,7 +12,7 @@ through bytes can change a delta.
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -170,6 +170,10 @@ class Objective(ABC):
         """
         return earlier
 
+    def merged(self, k: int, outlines: Sequence[Floats]) -> Floats:
+        """One summary that covers all that these do, of which none is empty. It may be empty."""
+        return np.empty(0)
+
     def upgraded(self, outline: Floats, evicted: Floats) -> Floats:
         """Today's summary of evicted events, from that of format version 1 and their values."""
         return outline
@@ -189,6 +193,11 @@ def require_types(features: Features, *types: type) -> None:
     """Kernels do not check their arguments, so features are checked on their way in."""
     if tuple(column.values.dtype.type for column in features) != types:
         raise ValueError("these features were made by another oracle")
+
+
+def merged_or_empty(objective: Objective, k: int, outlines: Sequence[Floats]) -> Floats:
+    """An empty summary says nothing of its events, and so nothing is known of them all."""
+    return objective.merged(k, outlines) if all(map(len, outlines)) else np.empty(0)
 
 
 def largest(k: int, *parts: Floats) -> Floats:

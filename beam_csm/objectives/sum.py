@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_csm.events.columns import Features, Floats, Integers, Mask
 from beam_csm.events.extraction.fields import Problems
-from beam_csm.objectives.base import Evaluation, Objective, as_members, largest
+from beam_csm.objectives.base import Evaluation, Objective, as_members, largest, merged_or_empty
 from beam_csm.objectives.bounds.summaries import joined, parts_of
 from beam_csm.objectives.forms import FORMS, Forms, has_layers, layers_of
 from beam_csm.objectives.swaps import swaps_by_recovered_loss
@@ -86,6 +86,13 @@ class WeightedSum(Objective):
         """Unpacks a summary of evicted events into each term's largest values and summary."""
         parts = parts_of(outline, 2 * len(self.terms))
         return zip(self.terms, parts[::2], parts[1::2], strict=True)
+
+    def merged(self, k: int, outlines: Sequence[Floats]) -> Floats:
+        parts: list[Floats] = []
+        for of_term in zip(*map(self.by_term, outlines), strict=True):
+            terms, singletons, own = zip(*of_term, strict=True)
+            parts += largest(k, *singletons), merged_or_empty(terms[0].objective, k, own)
+        return joined(*parts)
 
     def upgraded(self, outline: Floats, evicted: Floats) -> Floats:
         parts: list[Floats] = []

@@ -10,13 +10,15 @@ Beam's cost is per element, so events travel in batches all the way. They take t
    It also takes a delete or ban with no key to the keys that hold its id.
 5. `outputs.py` gathers the resulting records, and gives them their windows and timestamps.
 
+With shards, steps 3 and 4 run twice, as `shards/` explains.
+
 `state/` has what a key keeps from one call of a DoFn to the next, and from one job to the next.
 
 Where Beam has a word, we use it. These are our own:
 
     selection  The chosen events of one key in one window, with the state behind them.
     key group  Keys that share a shuffle key and state, so that a runner's costs are paid once.
-    address    What events are shuffled by: a key or a key group, and a window.
+    address    What events are shuffled by: a key or a key group, a window, and perhaps a shard.
     parcel     Events of one address, as columns. It is *sealed* while it is encoded as bytes.
     frontier   The time that an address knows the watermark to have reached. A DoFn cannot read
                the watermark, so this is the time of the latest timer that has fired.

@@ -4,11 +4,18 @@ from typing import Any
 
 from apache_beam.transforms.window import GlobalWindows, SlidingWindows
 
+from beam_csm.engine.options import Options
 from beam_csm.errors import OptionError
 from beam_csm.events.batch import ChangeBatch, EventBatch
 from beam_csm.oracles.base import Oracle
 from beam_csm.transforms import windows
 from beam_csm.transforms.settings import Settings
+
+_NO_FOLLOWING = (
+    "reference='follow', which is the default on a stream, since each would follow a sample of its "
+    "own. Give the oracle a reference of typical events (--reference); for log-det a bandwidth "
+    "(--bandwidth) is enough"
+)
 
 
 def check_stream(settings: Settings, oracle: Oracle) -> None:
@@ -25,6 +32,23 @@ def check_stream(settings: Settings, oracle: Oracle) -> None:
         raise OptionError(
             "a stream can resume only in event-time order, where events wait for the state"
         )
+
+
+def check_shards(settings: Settings, oracle: Oracle, options: Options) -> None:
+    """Raises `OptionError` for an option that cannot be made right with shards."""
+    follows = not settings.bounded if oracle.needs_sample else oracle.objective().resample
+    refusals = {
+        "keep_empty, since the key sees only the events that they pass on": options.keep_empty,
+        "retune, since their reports hold only for the old options": options.retune,
+        "snapshot_every, since no shard knows the key's seq; use snapshot_interval": (
+            settings.snapshot_every
+        ),
+        "order='arrival', since a delete could overtake its event": not settings.sorts,
+        _NO_FOLLOWING: follows,
+    }
+    for reason, applies in refusals.items():
+        if applies:
+            raise OptionError(f"shards cannot go with {reason}")
 
 
 def check_windows(

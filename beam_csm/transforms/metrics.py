@@ -13,6 +13,7 @@ EVENTS = Metrics.counter(NAMESPACE, "events")
 REJECTED = Metrics.counter(NAMESPACE, "rejected")
 LATE = Metrics.counter(NAMESPACE, "late")
 BANNED = Metrics.counter(NAMESPACE, "banned")
+PASSED_ON = Metrics.counter(NAMESPACE, "passed_on")
 SKEWED = Metrics.counter(NAMESPACE, "skewed")
 INCIDENTS = {kind: Metrics.counter(NAMESPACE, kind) for kind in incidents.KINDS}
 LEAPS = INCIDENTS[incidents.LEAPS]

@@ -14,6 +14,10 @@ from beam_csm.transforms import metrics, windows
 
 SNAPSHOTS, DELTAS, REJECTED, MEMBERS = "snapshots", "deltas", "rejected", "members"
 DERIVED, STATE, INCIDENTS, SHELVES = "derived", "state", "incidents", "shelves"
+PASSED = "passed"
+"""The tag of what shards pass on to their keys."""
+SHARDED_EVENTS, PASSED_ON = "sharded_events", "passed_on"
+"""Counts that go with the incidents of a bounded selection in shards."""
 TYPES = {SNAPSHOTS: Snapshot, DELTAS: Delta, REJECTED: Rejected, MEMBERS: Member}
 """The type of record under each tag. The first tag is that of the main output."""
 
@@ -41,13 +45,14 @@ class Collector:
     Attributes:
         size: the number of records gathered since the last `take`.
         events: the number of events that selections have taken in that time.
+        passed: the number that shards have passed on.
     """
 
-    def __init__(self, owner: bytes, bounded: bool) -> None:
-        self._owner, self._bounded = owner, bounded
+    def __init__(self, owner: bytes, bounded: bool, shards: bool = False) -> None:
+        self._owner, self._bounded, self._shards = owner, bounded, shards
         self._outputs: list[KeyOutput] = []
         self._additions: list[int] = []
-        self.size = self.events = 0
+        self.size = self.events = self.passed = 0
 
     def add(self, tag: str, records: KeyRecords, millis: Sequence[int] | None = None) -> None:
         self._outputs.append(KeyOutput(tag, records, millis))
@@ -64,14 +69,19 @@ class Collector:
 
     def take(self) -> list[KeyOutput]:
         """Returns what was gathered, reports it to the metrics, and starts afresh."""
+        if self._shards and self._bounded and (self.events or self.passed):
+            self.add(INCIDENTS, [(SHARDED_EVENTS, self.events), (PASSED_ON, self.passed)])
         outputs, additions = self._outputs, self._additions
+        if self.passed:
+            metrics.PASSED_ON.inc(self.passed)
         if self.events:
             metrics.EVENTS.inc(self.events)
         if additions:
             metrics.CHANGES.inc(sum(additions))
         for count in additions:  # Beam's distributions take only one value at a time.
             metrics.RECOURSE.update(count)
-        self._outputs, self._additions, self.size, self.events = [], [], 0, 0
+        self._outputs, self._additions = [], []
+        self.size = self.events = self.passed = 0
         return outputs
 
 

@@ -24,8 +24,9 @@ from beam_csm.transforms import input_checks, outputs, schemas, windows
 from beam_csm.transforms.bounded import graph as bounded
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.settings import ORDERS, Settings
+from beam_csm.transforms.shards.dispatchers import MergingDispatcher
 from beam_csm.transforms.shuffle import latest_time
-from beam_csm.transforms.shuffle.address import addressed
+from beam_csm.transforms.shuffle.address import addressed, addressed_to_shard
 from beam_csm.transforms.shuffle.packing import PackFn
 from beam_csm.transforms.state import census, resuming
 from beam_csm.transforms.state.layout import layout_of
@@ -164,6 +165,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             rules=self._options.rules,
             saves=bool(save_state),
             resumes=resume is not None,
+            shards=self._options.shards,
         )
         if not isinstance(resume, PCollection | None):
             raise OptionError(f"resume must be a PCollection, as from io.ReadState, not {resume!r}")
@@ -180,7 +182,10 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
         input_checks.check_windows(
             settings, self._lateness_millis, events.element_type, features.windowing
         )
-        dispatcher = KeyDispatcher(settings, self._options, self._oracle)
+        if settings.shards:
+            input_checks.check_shards(settings, self._oracle, self._options)
+        kind = MergingDispatcher if settings.shards else KeyDispatcher
+        dispatcher = kind(settings, self._options, self._oracle)
         parcels, rejected, times = self._parcels(features, settings)
         layout = layout_of(settings, self._labels, parcels.windowing)
         saved, manifest = None, Manifest()
@@ -250,7 +255,8 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             parcels |= beam.WindowInto(
                 settings.window, allowed_lateness=self._lateness_millis / 1000
             )
-        parcels |= "Address" >> beam.Map(addressed, settings.key is not None)
+        address = addressed_to_shard if settings.shards else addressed
+        parcels |= "Address" >> beam.Map(address, settings.key is not None)
         return parcels, [rejected], times[0] if times else None
 
     def _final_manifest(self, earlier: Any, times: Any, parcels: Any) -> Any:
@@ -278,6 +284,7 @@ class SelectConsistently(beam.PTransform):  # type: ignore[type-arg]
             "floor": decision.floor,
             "max_changes": decision.max_changes,
             "seed": self._options.seed,
+            "shards": settings.shards,
             "order": ORDERS[not settings.sorts],
             "window": settings.window and type(settings.window).__name__,
             "allowed_lateness": self._lateness_millis / 1000,

@@ -22,6 +22,7 @@ class Settings:
         lateness_millis: the allowed lateness of windows that our own timers expire. It is None
             where windows never expire, or are left to the runner.
         groups: the number of key groups, or None if each key has an address of its own.
+        shards: the number of shards of each key, or None.
         saves: whether the state is an output.
         resumes: whether the job goes on from another's state.
     """
@@ -37,6 +38,7 @@ class Settings:
     groups: int | None = None
     saves: bool = False
     resumes: bool = False
+    shards: int | None = None
 
     @property
     def has_whole_input(self) -> bool:
@@ -59,6 +61,8 @@ class Settings:
     @property
     def why_not_keyless(self) -> str | None:
         """Why a delete or ban cannot reach every key, or None if it can."""
+        if self.shards:
+            return "a job with shards cannot reach every key or every id"
         if self.groups or self.key is None:
             return None
         return "a stream can reach every key only with key_groups"

@@ -127,7 +127,6 @@ def windowed(window_fn, events=EVENTS):
         (windowed(FixedWindows(10)), {"allowed_lateness": 5}, "set it on their WindowInto"),
         (windowed(SlidingWindows(10, 5)), {"window": FixedWindows(5)}, "several times"),
         (windowed(FixedWindows(10), [EventBatch(EVENTS)]), {}, "Pass window="),
-        (Script(EVENTS), {"oracle": oracles.FacilityLocation("t")}, "`reference`"),
     ],
 )
 def test_an_input_that_does_not_fit_is_refused_at_construction(source, options, message):

@@ -111,6 +111,8 @@ class Job:
             settings["rules"] = rules | {"upsert": True}
         if self._store is not None:
             settings["store"] = self._store.name
+        if shards := self._options.get("shards"):
+            settings["shards"] = shards
         if args.resume is not None:
             settings["resumed"] = args.resume
         if not self._oracle.needs_sample:

@@ -13,7 +13,6 @@ from apache_beam.transforms.window import GlobalWindows, WindowFn
 
 from beam_csm.cli import terminal
 from beam_csm.engine.options import Options
-from beam_csm.engine.storage.fingerprint import check_fingerprint
 from beam_csm.errors import OptionError, StateError
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.columns import Column
@@ -25,7 +24,7 @@ from beam_csm.io.outputs import STATE_FILE
 from beam_csm.oracles import Oracle
 from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.state import census
-from beam_csm.transforms.state.layout import layout_of
+from beam_csm.transforms.state.layout import check_layout, layout_of
 from beam_csm.transforms.state.saving import Manifest, SavedSelection
 from beam_csm.transforms.step_ids import unnumbered
 
@@ -123,14 +122,16 @@ class Handover:
         if not self.resumes:
             return
         args, windowing = self._args, Windowing(window or GlobalWindows())
-        settings = Settings(as_field("key", args.key))
+        settings = Settings(as_field("key", args.key), shards=options.shards)
         layout = layout_of(settings, Labels(args.id, args.time, None), windowing)
         with self._refusing():
-            check_fingerprint(dict(self._manifest.layout), layout)
+            check_layout(self._manifest.layout, layout)
             if saved := self._example:
                 opened = saved.opened()
                 sample = tuple(map(Column.from_wire, opened.progress.sample or ()))
-                is_sampled = oracle.needs_sample and (sample or not oracle.can_follow)
+                is_sampled = oracle.needs_sample and (
+                    sample or options.shards or not oracle.can_follow
+                )
                 objective = oracle.objective(sample if is_sampled else None)
                 opened.load(b"check", options, lambda: objective, saved.address)
 

@@ -12,6 +12,7 @@ from beam_csm.engine import incidents
 from beam_csm.io import files, outputs
 from beam_csm.io.write import place_in_file
 from beam_csm.records import Snapshot
+from beam_csm.transforms.outputs import PASSED_ON, SHARDED_EVENTS
 
 _REASONS_SHOWN = 3
 _MEMBERS_SHOWN = 25
@@ -107,6 +108,8 @@ class Summary:
 
     @property
     def events(self) -> int:
+        if in_shards := self._incidents[SHARDED_EVENTS]:
+            return in_shards
         own_steps = (self._expiries or 0) + self.changes["is_refill"]
         return sum(map(self._steps, self.last.values())) - own_steps
 
@@ -216,7 +219,8 @@ class Summary:
             )
             for snapshot in busiest
         ]
-        steps = "steps" if "max_age" in self._rules or self.changes["is_refill"] else "events"
+        has_others = "max_age" in self._rules or self.changes["is_refill"] or "shards" in self.run
+        steps = "steps" if has_others else "events"
         head = (*labels, steps, "members", "value", "at least")
         terminal.print_rows([head, *rows], indent="  ", right=range(len(labels), len(head)))
         _print_more(len(self.last) - len(rows))
@@ -229,7 +233,12 @@ class Summary:
         if len(self.last) > 1 or any(snapshot.members for snapshot in self.last.values()):
             print()
         taken = ("Events", f"{self.events:,}")
-        if self._expiries is None:
+        if self._incidents[SHARDED_EVENTS]:
+            passed = self._incidents[PASSED_ON]
+            taken = ("Events", f"{self.events:,}, of which the shards passed on {passed:,}")
+        elif "shards" in self.run:
+            taken = ("Steps", f"{self.events:,}, for the events that the shards passed on")
+        elif self._expiries is None:
             taken = ("Steps", f"{self.events:,}: the events, and each member that expired")
         rows = [taken, ("Rejected", f"{self.reasons.total():,}")]
         rows += [("", reason) for reason in self.top_reasons()]
@@ -237,7 +246,7 @@ class Summary:
         if self.starts:
             earlier = sum(start.seq for start in self.starts.values())
             is_living = any(start.algorithm == "living" for start in self.starts.values())
-            steps = count(earlier, "step" if is_living else "event")
+            steps = count(earlier, "step" if is_living or "shards" in self.run else "event")
             rows.append(("Resumed", f"{count(len(self.starts), 'selection')}, after {steps}"))
         rows += self._selection_rows() if self.last else []
         for name, value in self.run.get("derived", {}).items():

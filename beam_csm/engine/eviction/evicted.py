@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
 from beam_csm.events.wire import Format
-from beam_csm.objectives.base import Evaluation, Objective, largest
+from beam_csm.objectives.base import Evaluation, Objective, largest, merged_or_empty
 
 EVICTED = Format("state", b"CSME", 2)
 UNKNOWN_VALUE = 1e250
@@ -61,6 +61,18 @@ class Evicted:
             largest(k, self.singletons, before.singletons[gone]),
             self.joint_gain + joint_gain,
             self.summary if self.lacks_summary else solution.outline(k, self.summary, gone),
+        )
+
+    @staticmethod
+    def merged(parts: Iterable["Evicted"], objective: Objective, k: int) -> "Evicted":
+        """Covers the events of all the parts, which come from streams with this one function."""
+        if len(parts := [part for part in parts if part.count]) < 2:
+            return parts[0] if parts else Evicted()
+        return Evicted(
+            sum(part.count for part in parts),
+            largest(k, *(part.singletons for part in parts)),
+            sum(part.joint_gain for part in parts),
+            merged_or_empty(objective, k, [part.summary for part in parts]),
         )
 
     def checked(self, objective: Objective, k: int) -> "Evicted":

@@ -4,6 +4,7 @@ Space is cut into a grid, and the points in one cell share a box. When there are
 cells double in width along the next axis and their boxes merge, so a box never outgrows its cell.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -69,6 +70,11 @@ class Boxes(NamedTuple):
             if len(table) <= most_boxes:
                 break
         return Boxes(table, doublings)
+
+    @staticmethod
+    def merged(parts: Sequence["Boxes"], bandwidth: float | None) -> "Boxes":
+        both = Boxes(np.vstack([part.table for part in parts]), min(p.doublings for p in parts))
+        return both.plus(both.lows[:0], bandwidth, _MOST_BOXES)
 
     def least_squared_distances(self, part: slice, others_transposed: Floats) -> Floats:
         """The squared distances from the boxes in `part` (rows) to the other points (columns)."""

@@ -7,7 +7,7 @@ eviction, and the k largest surpluses of evicted events at that floor. They rema
 all higher levels, and so a common item is not counted k times.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -88,6 +88,15 @@ class ItemFloor(NamedTuple):
         new = new[np.argsort(-holders, kind="stable")[: max(_MOST_ITEMS - len(levels), 0)]]
         hashes = np.append(self.hashes, objective.hashes[new])
         return self._replace(hashes=hashes, levels=np.append(levels, wanted[new]))
+
+
+def merged_floors(k: int, summaries: Sequence[Floats]) -> Floats:
+    """Each item gets its highest level, at which every surplus still holds."""
+    evictions, hashes, levels, surpluses = zip(*map(ItemFloor.read, summaries), strict=True)
+    distinct, places = np.unique(np.concatenate(hashes), return_inverse=True)
+    highest = np.zeros(len(distinct))
+    np.maximum.at(highest, places, np.concatenate(levels))
+    return ItemFloor(sum(evictions), distinct, highest, largest(k, *surpluses)).flat()
 
 
 def summary_from_singletons(evicted: Floats) -> Floats:

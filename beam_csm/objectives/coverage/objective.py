@@ -1,12 +1,12 @@
 """Weighted coverage: f(S) is the total weight of the distinct items of S."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from beam_csm.events.columns import Features, Floats, GrowingArray, Integers, Mask
 from beam_csm.objectives.base import TOLERANCE, Evaluation, Incidence, require_types
-from beam_csm.objectives.bounds.item_floor import summary_from_singletons
+from beam_csm.objectives.bounds.item_floor import merged_floors, summary_from_singletons
 from beam_csm.objectives.coverage import bound as coverage_bound
 from beam_csm.objectives.coverage import kernels as kernels
 from beam_csm.objectives.sparse import SparseObjective
@@ -53,6 +53,9 @@ class Coverage(SparseObjective):
 
     def ceiling(self) -> float:
         return float(self._weights.view.sum())
+
+    def merged(self, k: int, outlines: Sequence[Floats]) -> Floats:
+        return merged_floors(k, outlines)
 
     def upgraded(self, outline: Floats, evicted: Floats) -> Floats:
         return summary_from_singletons(evicted)

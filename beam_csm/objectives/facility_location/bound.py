@@ -16,7 +16,7 @@ drifts.
 Only the boxes do not depend on the reference, so a reference that follows has no other part.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -139,6 +139,18 @@ def upgraded(objective: _Objective, summary: Floats, evicted: Floats) -> Floats:
         boxed = Boxes(np.c_[lows, highs, np.ones(len(lows))][lows[:, 0] <= highs[:, 0]], 0)
     floor = blank.floor and blank.floor._replace(dropped_surpluses=evicted)
     return EvictedSummary(np.ones(len(blank.peaks)), boxed, floor).flat()
+
+
+def merged(objective: _Objective, k: int, summaries: Sequence[Floats]) -> Floats:
+    """Each point gets its highest price, at which every surplus still holds."""
+    peaks, boxed, floors = zip(*(EvictedSummary.read(s, objective) for s in summaries), strict=True)
+    all_boxes = Boxes.merged(boxed, objective.similarity.bandwidth) if all(boxed) else None
+    floor = None
+    if all(floors):
+        evictions, lowest, dropped, reserves, surpluses = zip(*floors, strict=True)
+        reserve = np.vstack(reserves), np.concatenate(surpluses)
+        floor = PriceFloor(sum(evictions), np.max(lowest, axis=0), largest(k, *dropped), *reserve)
+    return EvictedSummary(np.max(peaks, axis=0), all_boxes, floor).flat()
 
 
 def summarise(evaluation: _Evaluation, k: int, earlier: Floats, rows: Integers) -> Floats:

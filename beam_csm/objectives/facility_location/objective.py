@@ -1,6 +1,6 @@
 """Facility location: f(S) = Σ over reference points u of max(0, max_{x∈S} similarity(x, u))."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -124,6 +124,9 @@ class FacilityLocation(Objective):
     def surpluses(self, prices: Floats, rows: Integers) -> Floats:
         """By how much, in all, each row's similarities pass the reference points' prices."""
         return kernels.gains(self.tiles, self.peaks, prices, rows)
+
+    def merged(self, k: int, outlines: Sequence[Floats]) -> Floats:
+        return bound.merged(self, k, outlines)
 
     def upgraded(self, outline: Floats, evicted: Floats) -> Floats:
         return bound.upgraded(self, outline, evicted)

@@ -1,6 +1,6 @@
 """Feature-based: f(S) = Σ_j φ(Σ_{x∈S} x_j), where φ is the square root or log(1 + ·)."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +9,12 @@ import numpy as np
 from beam_csm.events.columns import Features, Floats, Integers, Mask
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.objectives.base import Evaluation, require_types
-from beam_csm.objectives.bounds.item_floor import ItemFloor, floors, summary_from_singletons
+from beam_csm.objectives.bounds.item_floor import (
+    ItemFloor,
+    floors,
+    merged_floors,
+    summary_from_singletons,
+)
 from beam_csm.objectives.feature_based import bound as feature_bound
 from beam_csm.objectives.feature_based import kernels
 from beam_csm.objectives.lengths import Lengths
@@ -54,6 +59,9 @@ class FeatureBased(SparseObjective):
                 *self.tables, np.zeros(self.vocabulary_size), 0.0, np.arange(len(self))
             )[-1]
         )
+
+    def merged(self, k: int, outlines: Sequence[Floats]) -> Floats:
+        return merged_floors(k, outlines)
 
     def upgraded(self, outline: Floats, evicted: Floats) -> Floats:
         return summary_from_singletons(evicted)

@@ -16,6 +16,7 @@ the k largest variances that it leaves to evicted points. Those hold for one ban
 bandwidth that follows the stream has no anchor.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -77,6 +78,17 @@ class EvictedSummary(NamedTuple):
 
 UNKNOWN_SUMMARY = joined(0, (), (), (), ())
 """The summary which says that events were evicted, and that their points are not known."""
+
+
+def merged(objective: Rows, summaries: Sequence[Floats]) -> Floats:
+    """Only the boxes remain, since each summary has an anchor of its own."""
+    parts = [EvictedSummary.read(summary, objective) for summary in summaries]
+    if not all(len(part.boxed) for part in parts):
+        return UNKNOWN_SUMMARY
+    boxed = [Boxes.read(part.boxed, part.axes) for part in parts]
+    return joined(
+        parts[0].axes, Boxes.merged(boxed, objective.similarity.bandwidth).flat(), (), (), ()
+    )
 
 
 def summarise(

@@ -1,7 +1,7 @@
 """Log-determinant: f(S) = log det(I + a·K_S), where K_S holds the members' similarities."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -93,6 +93,9 @@ class LogDet(Rows):
             else CholeskyEvaluation
         )
         return kind(self, members, known_factor)
+
+    def merged(self, k: int, outlines: Sequence[Floats]) -> Floats:
+        return bound.merged(self, outlines)
 
     def upgraded(self, outline: Floats, evicted: Floats) -> Floats:
         return bound.UNKNOWN_SUMMARY

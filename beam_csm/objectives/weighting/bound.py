@@ -8,12 +8,12 @@ The summary of evicted events has three parts: the heaviest one's relevance and 
 unlike its weight stay the same in a new epoch; their k largest values under f; and f's own summary.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from beam_csm.events.columns import Column, Floats, Integers
-from beam_csm.objectives.base import Evaluation, Objective, largest
+from beam_csm.objectives.base import Evaluation, Objective, largest, merged_or_empty
 from beam_csm.objectives.bounds.summaries import joined, parts_of
 from beam_csm.objectives.weighting.decay import Decay
 
@@ -27,6 +27,13 @@ def summarise(
         heaviest = rivals[decay.weights(*rivals.T).argmax()]
     singletons = largest(k, singletons, inner.objective.singletons[rows])
     return joined(heaviest, singletons, inner.outline(k, own, rows))
+
+
+def merged(inner: Objective, decay: Decay, k: int, summaries: Sequence[Floats]) -> Floats:
+    heaviest, singletons, own = zip(*(parts_of(summary, 3) for summary in summaries), strict=True)
+    rivals = np.concatenate(heaviest).reshape(-1, 2)
+    first = rivals[decay.weights(*rivals.T).argmax()] if len(rivals) else ()
+    return joined(first, largest(k, *singletons), merged_or_empty(inner, k, own))
 
 
 def bound(

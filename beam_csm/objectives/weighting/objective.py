@@ -1,7 +1,7 @@
 """F for any f: through its `Layers` where f is built in, and else through the plain protocol."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
@@ -71,6 +71,9 @@ class Weighted(Objective):
     def ceiling(self) -> float:
         heaviest = float(self.weights.max(initial=0.0))
         return heaviest and heaviest * self.inner.ceiling()
+
+    def merged(self, k: int, outlines: Sequence[Floats]) -> Floats:
+        return by_levels.merged(self.inner, self.decay, k, outlines)
 
     def bound(self, k: int, members: tuple[int, ...], evicted: Floats, outline: Floats) -> float:
         bound, solution = super().bound(k, members, evicted, outline), self.evaluate(members)

@@ -4,6 +4,7 @@ A runner may fire a timer while earlier steps still have output to come, but it 
 they have none. So the deltas are the same whatever is upstream.
 """
 
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,9 +13,12 @@ from apache_beam.transforms.window import GlobalWindows, TimestampCombiner
 
 from beam_csm.transforms import outputs, schemas
 from beam_csm.transforms.bounded import batches
-from beam_csm.transforms.bounded.select_fn import BoundedFn, GroupKey
+from beam_csm.transforms.bounded.select_fn import BoundedFn
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
-from beam_csm.transforms.shuffle.address import Addressed
+from beam_csm.transforms.shards import spilling
+from beam_csm.transforms.shards.dispatchers import ShardDispatcher
+from beam_csm.transforms.shards.samples import DrawSamples
+from beam_csm.transforms.shuffle.address import Address, Addressed, GroupKey
 from beam_csm.transforms.state.saving import read_saved
 
 GROUPS = 256
@@ -38,25 +42,80 @@ def select(parcels: Any, saved: Any, manifest: Any, dispatcher: KeyDispatcher) -
     """
     windowing = parcels.windowing
     coder = windowing.windowfn.get_window_coder()
-    # In the global window no runner can take a parcel for late. With the earliest timestamp the
-    # watermark waits for the deltas, whose timestamps go back to the times of their events.
-    unwindow = partial(
-        beam.WindowInto, GlobalWindows(), timestamp_combiner=TimestampCombiner.OUTPUT_AT_EARLIEST
-    )
-    keyed = parcels | "Place" >> beam.Map(_window_in_key, coder) | "Unwindow" >> unwindow()
+    keyed, others = _keyed(parcels, "", coder), []
     if saved is not None:
-        saved |= "PlaceResumed" >> beam.Map(_window_in_key, coder)
-        keyed = (keyed, saved | "UnwindowResumed" >> unwindow()) | "WithResumed" >> beam.Flatten()
-    groups = keyed | "Group" >> beam.GroupByKey()
+        others.append(_keyed(saved, "Resumed", coder))
+    if dispatcher.settings.shards:
+        groups, of_shards = _through_shards(keyed, others, windowing, manifest, dispatcher)
+    else:
+        groups, of_shards = _grouped([keyed, *others], ""), {}
     step = _SelectParDo(BoundedFn(dispatcher, coder), manifest, windowing, groups.pipeline)
     tagged = schemas.tagged_outputs(groups, "Select", step, **_OUTPUT_TYPES)
     named = {tag: tagged[tag] for tag in _OUTPUT_TYPES}
+    for tag, records in of_shards.items():
+        named[tag] = (named[tag], records) | f"WithShards({tag})" >> beam.Flatten()
     named[outputs.SHELVES] = partial(outputs.add_shelves, step, tagged)
     for tag, batches_tag in batches.TAGS.items():
         batches.pair(named[tag], named.pop(batches_tag))
         step.batched_outputs[tag] = named[tag]
     named[outputs.DERIVED] |= "Derived" >> beam.WindowInto(GlobalWindows())
     return named
+
+
+def _keyed(elements: Any, label: str, coder: Any) -> Any:
+    # In the global window no runner can take a parcel for late. With the earliest timestamp the
+    # watermark waits for the deltas, whose timestamps go back to the times of their events.
+    earliest = TimestampCombiner.OUTPUT_AT_EARLIEST
+    unwindow = beam.WindowInto(GlobalWindows(), timestamp_combiner=earliest)
+    return (
+        elements
+        | f"Place{label}" >> beam.Map(_window_in_key, coder)
+        | f"Unwindow{label}" >> unwindow
+    )
+
+
+def _grouped(parts: list[Any], label: str) -> Any:
+    keyed = parts[0] if len(parts) == 1 else parts | f"With{label or 'Resumed'}" >> beam.Flatten()
+    return keyed | f"Group{label}" >> beam.GroupByKey()
+
+
+def _through_shards(
+    parcels: Any, others: list[Any], windowing: Any, manifest: Any, dispatcher: KeyDispatcher
+) -> tuple[Any, dict[str, Any]]:
+    """Returns the groups of the keys' own selections, and the shards' other outputs by tag.
+
+    Args:
+        others: further elements for keys or for shards, such as saved state.
+    """
+    coder, pipeline = windowing.windowfn.get_window_coder(), parcels.pipeline
+    if dispatcher.draws_samples:
+        others = [*others, parcels | "Sample" >> DrawSamples(dispatcher)]
+    if folder := spilling.folder_for(pipeline):
+        parcels |= "Spill" >> beam.ParDo(spilling.SpillFn(folder))
+    step = _SelectParDo(_ShardFn(ShardDispatcher(dispatcher), coder), manifest, windowing, pipeline)
+    groups = _grouped([parcels, *others], "Shards")
+    tagged = schemas.tagged_outputs(groups, "Narrow", step, **_OUTPUT_TYPES, passed=Addressed)
+    groups = _grouped([_keyed(tagged[outputs.PASSED], "Passed", coder)], "")
+    if folder:
+        groups |= "Unspill" >> beam.Map(spilling.after_removing, folder).with_output_types(
+            groups.element_type
+        )
+    return groups, {
+        tag: tagged[tag] for tag in (outputs.REJECTED, outputs.STATE, outputs.INCIDENTS)
+    }
+
+
+class _ShardFn(BoundedFn):
+    """Runs a shard. What is addressed to a key goes on as it is."""
+
+    def process(self, group: tuple[GroupKey, Iterable[bytes]], manifest: Any) -> Iterator[Any]:
+        (text, encoded_window), elements = group
+        if (address := Address.from_text(text)).shard is not None:
+            yield from super().process(group, manifest)
+            return
+        window = self._window_coder.decode(encoded_window)
+        output = outputs.OutputWindow(window, address.end_millis, address.end_millis)
+        yield from (output.element(outputs.PASSED, (text, data)) for data in elements)
 
 
 def _window_in_key(

@@ -1,9 +1,7 @@
 """The DoFn for a bounded input. One call gets all the events of an address, and selects."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import apache_beam as beam
 
@@ -15,16 +13,16 @@ from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.keys.keyless import KeylessRouter
 from beam_csm.transforms.keys.processor import KeyProcessor
 from beam_csm.transforms.outputs import KeyOutput, OutputWindow
+from beam_csm.transforms.shards import samples
+from beam_csm.transforms.shards.spilling import FORMAT as SPILLED
+from beam_csm.transforms.shards.spilling import Spilled
 from beam_csm.transforms.shuffle import ordering
-from beam_csm.transforms.shuffle.address import Address
+from beam_csm.transforms.shuffle.address import Address, GroupKey
 from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
 from beam_csm.transforms.state.key_state import KeyState, Progress
 from beam_csm.transforms.state.removals import Removals
 from beam_csm.transforms.state.saving import Manifest, SavedRemovals, SavedSelection, read_saved
 from beam_csm.transforms.windows import NEVER
-
-GroupKey: TypeAlias = tuple[str, bytes]
-"""An address as text, and its window as the window's coder writes it."""
 
 
 class _MemoryStore:
@@ -34,10 +32,10 @@ class _MemoryStore:
         saved: the final state of each key, if the store was given a window to save it under.
     """
 
-    def __init__(self, window_to_save: Any) -> None:
+    def __init__(self, window_to_save: Any, shard: int | None) -> None:
         self.states: dict[str | None, KeyState] = {}
         self.saved: list[SavedSelection] = []
-        self.router, self._window = KeylessRouter(), window_to_save
+        self.router, self._window, self._shard = KeylessRouter(), window_to_save, shard
 
     def histories(self) -> Iterable[tuple[str | None, Iterable[bytes]]]:
         return ((key, state.history()) for key, state in self.states.items())
@@ -48,7 +46,8 @@ class _MemoryStore:
     def close(self, key: str | None, state: KeyState, processor: KeyProcessor) -> None:
         if self._window is not None:
             processor.finish()
-            self.saved.append(SavedSelection.of(key, self._window, state.progress, state.added))
+            saved = SavedSelection.of(key, self._window, state.progress, state.added)
+            self.saved.append(saved._replace(shard=self._shard))
 
 
 class BoundedFn(beam.DoFn):
@@ -70,22 +69,29 @@ class BoundedFn(beam.DoFn):
         window = self._window_coder.decode(encoded_window)
         output = OutputWindow(window, address.end_millis, address.end_millis)
         saves = self._settings.saves and address.end_millis >= manifest.open_from_millis
-        store, parcels = _MemoryStore(window if saves else None), []
+        store = _MemoryStore(window if saves else None, address.shard)
+        parcels, drawn = list[Sealed](), []
         for data in elements:
             if isinstance(saved := read_saved(data), SavedSelection):
                 store.states[saved.key] = saved.opened()
             elif saved:
                 store.router.removals = Removals.load(saved.head, saved.history)
+            elif data.startswith(samples.FORMAT.tag):
+                drawn.append(data)
             else:
-                parcels.append(Sealed.of(data))
-        resumed_keys = list(store.states)
-        if self.dispatcher.draws_samples:
-            self._draw_samples(store, address, self._opened(list(parcels)))
+                parcels.append((Spilled if data.startswith(SPILLED.tag) else Sealed).of(data))
+        if self._settings.shards:
+            self._give_samples(store, samples.samplers_of(drawn, self.dispatcher))
+        elif self.dispatcher.draws_samples:
+            samplers = self.dispatcher.samplers()
+            for parcel in self._opened(list(parcels)):
+                self.dispatcher.add_to_samples(samplers, address, parcel)
+            self._give_samples(store, samplers)
         if derived := self._derived_settings(store, address):
             yield output.element(outputs.DERIVED, derived)
         expire_to_micros = manifest.clock_micros if self._settings.rules.living else None
         for batch in self.dispatcher.run(
-            store, address, self._opened(parcels), resumed_keys, NEVER, expire_to_micros
+            store, address, self._opened(parcels), list(store.states), NEVER, expire_to_micros
         ):
             yield from self._elements(batch, output)
         yield from (output.element(outputs.STATE, saved.to_bytes()) for saved in store.saved)
@@ -103,19 +109,11 @@ class BoundedFn(beam.DoFn):
             return ordering.merge(parcels, bool(self._settings.groups))
         return map(Sealed.open, parcels)
 
-    def _draw_samples(
-        self, store: _MemoryStore, address: Address, parcels: Iterable[Parcel]
-    ) -> None:
-        """Gives each key a sample of its events, unless it has one from an earlier run."""
-        options = self.dispatcher.options
-        samplers = defaultdict[str | None, Sampler](partial(Sampler, options.seed, options.k))
-        for key, part in (each for parcel in parcels for each in parcel.by_key(address.key)):
-            if key is None and self._settings.groups:
-                continue  # These are deletes and bans with no key.
-            if key not in store.states or not store.states[key].progress.sample:
-                samplers[key].add(self._settings.rules.scored(part.arrivals))
+    def _give_samples(self, store: _MemoryStore, samplers: dict[str | None, Sampler]) -> None:
+        """Gives each key its sample, unless it has one from an earlier run."""
         for key, sampler in samplers.items():
-            state = store.open(key)
+            if (state := store.open(key)).progress.sample:
+                continue
             state.has_first_sample = True  # It may have been saved when it had had only deletes.
             state.progress.sample = [column.to_wire() for column in sampler.draw()]
             if warning := sampler.warning():
@@ -123,7 +121,9 @@ class BoundedFn(beam.DoFn):
 
     def _derived_settings(self, store: _MemoryStore, address: Address) -> dict[str, float]:
         """Returns what the oracle works out from the sample, if the job has only one selection."""
-        if address.window is not None or (state := store.states.get(None)) is None:
+        if (address.window, address.shard) != (None, None) or (
+            state := store.states.get(None)
+        ) is None:
             return {}
         sample = tuple(map(Column.from_wire, state.progress.sample or ()))
         return self.dispatcher.oracle.derived(sample) if sample else {}

@@ -1,11 +1,13 @@
 """Splits the events of one address by key, and hands them to a `KeyProcessor` for each key."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 from beam_csm.engine.options import Options
+from beam_csm.engine.sampling import Sampler
 from beam_csm.engine.storage.formats import retained_ids
 from beam_csm.events.columns import Column
 from beam_csm.objectives.base import Objective
@@ -70,13 +72,13 @@ class KeyDispatcher:
 
         Yields the output in batches. The last two arguments go to `KeyProcessor.advance`.
         """
-        collector = Collector(self.owner, self.settings.bounded)
+        collector = Collector(self.owner, self.settings.bounded, bool(self.settings.shards))
         opened: dict[str | None, tuple[KeyState, KeyProcessor]] = {}
 
         def open_key(key: str | None) -> tuple[KeyState, KeyProcessor]:
-            state, own = store.open(key), Address(key, address.window, address.end_millis)
+            state, own = store.open(key), Address(key, *address[1:])
             objective = partial(self.objective, state.progress)
-            processor = KeyProcessor(
+            processor = self._processor(
                 self.settings, self.owner, self.options, objective, state, own, collector
             )
             if self.puts_out_shelves:
@@ -112,11 +114,26 @@ class KeyDispatcher:
                 yield collector.take()
         yield collector.take()
 
+    def _processor(self, *args: Any) -> KeyProcessor:
+        return KeyProcessor(*args)
+
+    def samplers(self) -> dict[str | None, Sampler]:
+        """Returns a dict that has an empty sampler for any key."""
+        return defaultdict(partial(Sampler, self.options.seed, self.options.k))
+
+    def add_to_samples(
+        self, samplers: dict[str | None, Sampler], address: Address, parcel: Parcel
+    ) -> None:
+        for key, part in parcel.by_key(address.key):
+            if key is not None or not self.settings.groups:  # Others are removals with no key.
+                samplers[key].add(self.settings.rules.scored(part.arrivals))
+
     @property
     def draws_samples(self) -> bool:
         """Whether each key gets one sample of its events. Otherwise a reference follows them."""
-        oracle = self.oracle
-        return oracle.needs_sample and (self.settings.has_whole_input or not oracle.can_follow)
+        oracle, settings = self.oracle, self.settings
+        may_follow = oracle.can_follow and not (settings.has_whole_input or settings.shards)
+        return oracle.needs_sample and not may_follow
 
     def objective(self, progress: Progress) -> Objective:
         """All keys share one objective, unless each builds its own from a sample of its events."""

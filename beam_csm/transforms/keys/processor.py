@@ -37,6 +37,7 @@ from beam_csm.transforms.windows import NEVER, is_real
 # has it now. Beam promises that only one thread at a time runs an instance's code, so each instance
 # has a lock. It is found by the instance's `Options` object, which its streams refer to.
 _LOCKS = WeakKeyDictionary[Options, PollingLock]()
+_NO_MILLIS = np.empty(0, np.int64)
 
 
 def lock_of(options: Options) -> PollingLock:
@@ -68,16 +69,20 @@ class KeyProcessor:
         with (lock := lock_of(options)):
             self._stream = stream = state.load(owner, options, objective, address)
         self._lock = lock if stream.options is options else lock_of(stream.options)
-        if state.is_resuming:  # Consumers apply this job's deltas to that snapshot.
+        if state.is_resuming:
             with self._lock:
-                self._progress.snapshot_seq = stream.seq
-                output.add(SNAPSHOTS, [stream.snapshot()], [self._progress.latest_millis])
+                self._announce_resume()
         self._is_taken_over = state.is_resuming or stream.is_retuned
         if stream.is_retuned:
             with self._lock:
                 if deltas := stream.conform():
                     output.add(DELTAS, deltas, [self._progress.latest_millis] * state.is_resuming)
                     self._snapshot_if_seq_is_due()
+
+    def _announce_resume(self) -> None:
+        """Consumers apply this job's deltas to this snapshot."""
+        self._progress.snapshot_seq = self._stream.seq
+        self._output.add(SNAPSHOTS, [self._stream.snapshot()], [self._progress.latest_millis])
 
     def watch_shelf(self) -> None:
         """Makes `advance` put out the shelf if it has changed by then, or is from another job."""
@@ -148,7 +153,7 @@ class KeyProcessor:
         stream, progress = self._stream, self._progress
         wake_millis = min(self._address.end_millis, _timer_millis(stream.next_expiry))
         interval = self._settings.snapshot_interval_millis
-        if interval and stream.seq > progress.snapshot_seq:
+        if interval and self._has_news:
             wake_millis = min(wake_millis, (progress.latest_millis // interval + 1) * interval)
         with self._lock:
             self._state.save(self._owner, stream)
@@ -188,7 +193,7 @@ class KeyProcessor:
             self._snapshot_if_interval_over(due_micros // 1000)
             if deltas := stream.advance(due_micros, most_steps=1):
                 progress.latest_millis = max(progress.latest_millis, due_micros // 1000)
-                self._output.add(DELTAS, deltas, [_timer_millis(due_micros)] * len(deltas))
+                self._put_out_deltas(deltas, None, 0)
                 self._snapshot_if_seq_is_due()
             self._report_incidents()
 
@@ -236,16 +241,24 @@ class KeyProcessor:
         stream = self._stream
         first_seq, seconds = stream.seq + 1, stream.check_point_seconds
         deltas, refused = stream.feed(parcel.arrivals)
-        self._output.events += len(parcel) - len(refused)
+        self._count_events(len(parcel) - len(refused))
         if micros := round((stream.check_point_seconds - seconds) * 1e6):
             metrics.CHECK_POINT_MICROS.inc(micros)
         self._report_incidents()
-        if deltas:
-            taken = np.delete(parcel.millis, list(refused)) if refused else parcel.millis
-            self._output.add(DELTAS, deltas, _delta_millis(deltas, first_seq, taken))
+        taken = parcel.take(np.delete(np.arange(len(parcel)), list(refused))) if refused else parcel
+        self._put_out_deltas(deltas, taken, first_seq)
         if refused:
             rejected = (parcel.reject(*problem, self._address) for problem in refused.items())
             self._output.add(REJECTED, list(map(counted, rejected)))
+
+    def _count_events(self, count: int) -> None:
+        self._output.events += count
+
+    def _put_out_deltas(self, deltas: DeltaColumns, causes: Parcel | None, first_seq: int) -> None:
+        """`causes` are the events that were taken from `first_seq` on, if any were."""
+        if deltas:
+            millis = _NO_MILLIS if causes is None else causes.millis
+            self._output.add(DELTAS, deltas, _delta_millis(deltas, first_seq, millis))
 
     def _snapshot_if_seq_is_due(self) -> None:
         every = self._settings.snapshot_every
@@ -266,11 +279,19 @@ class KeyProcessor:
         if interval and now_millis // interval > self._progress.latest_millis // interval:
             self._snapshot()
 
+    @property
+    def _has_news(self) -> bool:
+        """Whether a snapshot would differ from the last."""
+        return self._stream.seq > self._progress.snapshot_seq
+
     def _snapshot(self) -> None:
         """Emits a snapshot, unless there has been one at this `seq`."""
         if self._stream.seq > self._progress.snapshot_seq:
             self._progress.snapshot_seq = self._stream.seq
-            self._output.add(SNAPSHOTS, [self._stream.snapshot()])
+            self._put_out_snapshot()
+
+    def _put_out_snapshot(self) -> None:
+        self._output.add(SNAPSHOTS, [self._stream.snapshot()])
 
     @cached_property
     def _ranking(self) -> list[Member]:

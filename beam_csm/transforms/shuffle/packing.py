@@ -3,20 +3,22 @@
 import itertools
 import logging
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
+import xxhash
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import IntervalWindow
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_csm.engine.versions import hashes_of
 from beam_csm.events import columns
-from beam_csm.events.arrivals import Labels
+from beam_csm.events.arrivals import Arrivals, Labels
 from beam_csm.events.batch import ChangeBatch, EventBatch
 from beam_csm.events.columns import Features, Integers
 from beam_csm.events.extraction import fields
@@ -34,6 +36,7 @@ from beam_csm.transforms.windows import FURTHEST_REAL_MICROS
 
 PARCEL_BYTES = 2**19
 MOST_HELD_BYTES = 2**25
+LARGE_KEY_BYTES = 2**28
 
 _EVENT_OVERHEAD_BYTES = 256
 _DAY_SECONDS = 86_400
@@ -73,7 +76,7 @@ class PackFn(beam.DoFn):
             labels, settings.rules, settings.key, oracle_fields, settings.why_not_keyless
         )
         self._settings, self._no_features = settings, no_features
-        self._warned = False
+        self._warned, self._sent_bytes = False, Counter[str | None]()
 
     def start_bundle(self) -> None:
         self._held: dict[Any, _Held] = {}
@@ -117,6 +120,8 @@ class PackFn(beam.DoFn):
             for key, parcel in self._parcels(held):
                 timestamp = self._timestamp(int(parcel.millis.min()), held.timestamp)
                 data = parcel.seal(not self._settings.bounded)
+                if self._settings.bounded and not self._settings.shards:
+                    self._note_size(key, len(data))
                 for each in self._settings.every_group if key is None else (key,):
                     yield WindowedValue((each, data), timestamp, (window,))
 
@@ -212,30 +217,59 @@ class PackFn(beam.DoFn):
             groups = ["" if key is None else self._settings.group_of(key) for key in keys]
             distinct, places = np.unique(groups, False, True)
             keys, numbers = [group or None for group in distinct.tolist()], places[numbers]
+        if shards := self._settings.shards:
+            numbers = numbers * shards + _shards_of(pool.arrivals, shards)
         if self._settings.sorts:
             rows = ordering.sorted_rows(pool, numbers)
         else:
             rows = np.argsort(numbers, kind="stable")
-        pool, numbers = pool.take(rows), numbers[rows]
-        dividers = [
-            numbers,
-            sizes[rows].cumsum() // PARCEL_BYTES,
-            *self._time_dividers(pool.millis),
-        ]
-        cuts = np.flatnonzero(np.diff(dividers).any(axis=0)) + 1
-        for start, stop in itertools.pairwise([0, *cuts.tolist(), len(pool)]):
-            yield keys[numbers[start]], pool.between(start, stop)
+        window_fn = self._settings.timed_window
+        for number, parcel in cut(
+            pool.take(rows), numbers[rows], sizes[rows], self._settings, window_fn
+        ):
+            yield f"{number % shards}/{keys[number // shards]}" if shards else keys[number], parcel
 
-    def _time_dividers(self, millis: Integers) -> Iterator[Integers]:
-        """Yields arrays with a number for each event. A parcel ends where one of them changes."""
-        settings = self._settings
-        if settings.timed_window is not None:
-            yield windows.window_set_numbers(settings.timed_window, millis)
-        if not settings.bounded:
-            # A parcel waits for its last event's timer, so it may span no more than a second.
-            yield millis // 1000
-            if settings.sorts and settings.snapshot_interval_millis is not None:
-                yield millis // settings.snapshot_interval_millis
+    def _note_size(self, key: str | None, size: int) -> None:
+        """Only this step can give the hint in time, since a runner gathers a group by itself."""
+        self._sent_bytes[key] += size
+        if self._sent_bytes[key] > LARGE_KEY_BYTES:
+            what = "One group of keys" if self._settings.groups else "The selection"
+            metrics.warn(
+                "large key",
+                f"{what} has over {LARGE_KEY_BYTES >> 20} MiB of events, and one worker must hold "
+                "them all. With shards (--shards 8), several share the work and the memory",
+            )
+
+
+def cut(
+    pool: Parcel, numbers: Integers, sizes: Integers, settings: Settings, window_fn: Any = None
+) -> Iterator[tuple[int, Parcel]]:
+    """Cuts ordered events into parcels that have one number each, and one set of windows."""
+    dividers, millis = [numbers, sizes.cumsum() // PARCEL_BYTES], pool.millis
+    if window_fn is not None:
+        dividers.append(windows.window_set_numbers(window_fn, millis))
+    if not settings.bounded:
+        # A parcel waits for its last event's timer, so it may span no more than a second.
+        dividers.append(millis // 1000)
+        if settings.sorts and settings.snapshot_interval_millis is not None:
+            dividers.append(millis // settings.snapshot_interval_millis)
+    cuts = np.flatnonzero(np.diff(dividers).any(axis=0)) + 1
+    for start, stop in itertools.pairwise([0, *cuts.tolist(), len(pool)]):
+        yield numbers.item(start), pool.between(start, stop)
+
+
+def _shards_of(events: Arrivals, shards: int) -> Integers:
+    """Returns each event's shard, which is part of the state format.
+
+    No shard knows an event's position among all, so one that has no id is named by its content.
+    """
+    ids = events.ids
+    for row in () if all(ids) else [row for row, name in enumerate(ids) if not name]:
+        labels = f"{events.times[row]}{events.kept[row] if events.kept else ''}".encode()
+        ids[row] = xxhash.xxh3_64_hexdigest(
+            b"".join([labels, *columns.row_bytes(events.features, row)])
+        )
+    return np.array(hashes_of(ids), np.int64) % shards
 
 
 def _as_array(numbers: Sequence[int]) -> Any:

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from beam_csm.engine.storage.fingerprint import check_fingerprint
 from beam_csm.errors import StateError
-from beam_csm.transforms.state.saving import MANIFEST, REMOVALS, SELECTION, Manifest
+from beam_csm.transforms.state.layout import check_layout
+from beam_csm.transforms.state.saving import MANIFEST, REMOVALS, SELECTION, SHARD, Manifest
 
 Count: TypeAlias = tuple[int, list[bytes]]
 """The number of saved selections among some elements, and the manifests among them."""
@@ -22,7 +22,8 @@ Gathered: TypeAlias = tuple[str, Any]
 def count(data: Any) -> Count:
     """Counts one element of saved state."""
     if not (
-        isinstance(data, bytes) and data.startswith((SELECTION.tag, REMOVALS.tag, MANIFEST.tag))
+        isinstance(data, bytes)
+        and data.startswith((SELECTION.tag, SHARD.tag, REMOVALS.tag, MANIFEST.tag))
     ):
         raise StateError(f"resume takes the `state` of an earlier selection, not {data!r:.60}")
     return (0, [data]) if data.startswith(MANIFEST.tag) else (1, [])
@@ -49,7 +50,7 @@ def whole_manifest(counts: Iterable[Count]) -> Manifest:
 def checked_manifest(gathered: Gathered, layout: dict[str, str]) -> Manifest:
     """Returns the manifest of a state that is whole and has this job's layout."""
     manifest = whole_manifest(gathered[1])
-    check_fingerprint(dict(manifest.layout), layout)
+    check_layout(manifest.layout, layout)
     return manifest
 
 

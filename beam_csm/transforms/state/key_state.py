@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, Self
 
-from beam_csm.engine.living_stream import stream_class
 from beam_csm.engine.options import Options
+from beam_csm.engine.shards import stream_class
 from beam_csm.engine.storage.validation import check_numbers, check_types
 from beam_csm.engine.stream import Stream
 from beam_csm.events.wire import Format

@@ -4,8 +4,10 @@ If one of them changed unnoticed, events would not find their state, and every k
 again. So the layout is stored with the state, and compared when the state is opened.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
+from beam_csm.engine.storage.fingerprint import check_fingerprint
 from beam_csm.events.arrivals import Labels
 from beam_csm.events.extraction.fields import field_name
 from beam_csm.events.values.serialization import to_json
@@ -18,4 +20,10 @@ def layout_of(settings: Settings, labels: Labels, windowing: Any) -> dict[str, s
     fields = {"key": settings.key, "id": labels.id, "time": labels.time}
     named = {name: field and field_name(field) for name, field in fields.items()}
     layout = {**named, "window": windows.describe(windowing.windowfn)}
-    return {name: to_json(value) for name, value in layout.items()}
+    shards = {"shards": settings.shards} if settings.shards else {}
+    return {name: to_json(value) for name, value in {**layout, **shards}.items()}
+
+
+def check_layout(stored: Mapping[str, str], given: Mapping[str, str]) -> None:
+    """Raises `StateError` if they differ. A layout names `shards` only if it has some."""
+    check_fingerprint({"shards": "null", **stored}, {"shards": "null", **given})

@@ -50,14 +50,16 @@ def addressed(data: bytes, settings: Settings, _waited_for: object = None) -> It
     if (saved := read_saved(data)) is None:
         return
     groups: Sequence[str | None] = settings.every_group
+    shard = None
     if isinstance(saved, SavedSelection):
         groups = [None if saved.key is None else settings.group_of(saved.key)]
+        shard = saved.shard
     elif settings.why_not_keyless:
         raise StateError(
             f"the state to resume has deletes or bans with no key, and {settings.why_not_keyless}"
         )
     for group in groups:
-        yield Address(group, *windows.name_and_end(saved.window)).to_text(), data
+        yield Address(group, *windows.name_and_end(saved.window), shard).to_text(), data
 
 
 def unless_finished(element: Addressed, manifest: Manifest) -> Iterator[Any]:

@@ -1,7 +1,8 @@
 """The formats of saved state: a `PCollection` of bytes, from which another job goes on.
 
 It has a `SavedSelection` for each key and window that is still open, `SavedRemovals` for each
-such window that has had deletes or bans with no key, and one `Manifest`.
+such window that has had deletes or bans with no key, and one `Manifest`. With shards, each of those
+has a `SavedSelection` too, in a format of its own.
 """
 
 import json
@@ -20,6 +21,7 @@ from beam_csm.transforms.state.key_state import KeyState, Progress
 from beam_csm.transforms.windows import MIN_TIME
 
 SELECTION = Format("saved state", b"CSMX", 1)
+SHARD = Format("saved state", b"CSMZ", 1)
 REMOVALS = Format("saved state", b"CSMY", 1)
 MANIFEST = Format("saved state", b"CSMM", 1)
 
@@ -37,6 +39,7 @@ class SavedSelection(NamedTuple):
     edges_micros: list[int]
     progress: bytes
     history: list[bytes]
+    shard: int | None = None
 
     @classmethod
     def of(cls, key: str | None, window: Any, progress: Progress, history: list[bytes]) -> Self:
@@ -44,7 +47,7 @@ class SavedSelection(NamedTuple):
 
     @staticmethod
     def holds(data: bytes) -> bool:
-        """Tells a saved selection from other elements."""
+        """Tells the saved selection of a key from other elements."""
         return data.startswith(SELECTION.tag)
 
     @classmethod
@@ -55,7 +58,7 @@ class SavedSelection(NamedTuple):
             return cls(*content)
 
     def to_bytes(self) -> bytes:
-        return SELECTION.seal(self)
+        return SELECTION.seal(self[:4]) if self.shard is None else SHARD.seal(self)
 
     @property
     def window(self) -> Any:
@@ -93,6 +96,11 @@ class SavedRemovals(NamedTuple):
 
 def read_saved(data: bytes) -> SavedSelection | SavedRemovals | None:
     """Returns None for a parcel or a manifest."""
+    if data.startswith(SHARD.tag):
+        with SHARD.opened(data) as content:
+            check_types(content, str | None, list, bytes, list, int)
+            check_types(content[1] or [0, 0], int, int)
+            return SavedSelection(*content)
     if data.startswith(REMOVALS.tag):
         with REMOVALS.opened(data) as content:
             check_types(content, list, bytes, list)

@@ -14,6 +14,8 @@ from apache_beam.transforms.window import GlobalWindows
 
 from beam_csm.transforms import outputs, schemas
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
+from beam_csm.transforms.shards.dispatchers import ShardDispatcher
+from beam_csm.transforms.shuffle.address import Addressed
 from beam_csm.transforms.step_ids import unnumbered
 from beam_csm.transforms.streaming import backfill, flink, stalls, window_expiry
 from beam_csm.transforms.streaming.ageing_fn import AgeingFn, PausingFn
@@ -36,18 +38,26 @@ def select(
     rejected: list[Any] = []
     flink.keep_watermark_behind_events(pipeline)
     # The first release had none of these options, so no stored timer depends on their numbers.
-    has_later_options = settings.groups or settings.rules.has_rule_columns or state is not None
+    has_later_options = any(
+        [settings.groups, settings.shards, settings.rules.has_rule_columns, state is not None]
+    )
     with unnumbered(pipeline) if has_later_options else nullcontext():
         if state is not None:
             parcels, rejected = backfill.with_state(parcels, state, layout, settings)
         if settings.lateness_millis is not None:
             parcels, expired = parcels | window_expiry.LeaveWindows(settings.lateness_millis)
             rejected.append(expired)
-        if settings.groups:
+        if settings.groups or settings.shards:
             parcels = _joined(parcels, features | CheckLayout(layout, dispatcher), "Grouped")
         derived = features | "Derive" >> beam.FlatMap(_nothing)
         derived |= "Derived" >> beam.WindowInto(GlobalWindows())
         may_stall, on_dataflow = stalls.may_stall(features), _is_on_dataflow(pipeline)
+        if settings.shards:
+            fn = select_fn(ShardDispatcher(dispatcher), may_stall, state is not None, on_dataflow)
+            types = {**outputs.TYPES, outputs.PASSED: Addressed}
+            of_shards = schemas.tagged_outputs(parcels, "Narrow", beam.ParDo(fn), **types)
+            parcels = of_shards[outputs.PASSED]
+            rejected.append(of_shards[outputs.REJECTED])
         step = beam.ParDo(select_fn(dispatcher, may_stall, state is not None, on_dataflow))
         tagged = schemas.tagged_outputs(parcels, "Select", step, **outputs.TYPES)
     named = {tag: tagged[tag] for tag in outputs.TYPES}

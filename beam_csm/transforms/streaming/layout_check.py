@@ -1,4 +1,4 @@
-"""Fails a job with key groups that is restored with another layout or other options."""
+"""Fails a job with key groups or shards that is restored with another layout or other options."""
 
 # ruff: noqa: B008 (Beam injects state through default arguments)
 
@@ -11,11 +11,11 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_csm.engine.living_stream import stream_class
-from beam_csm.engine.storage.fingerprint import check_fingerprint
 from beam_csm.events.values.serialization import to_json
 from beam_csm.events.wire import Format
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.shuffle.address import Addressed
+from beam_csm.transforms.state.layout import check_layout
 
 FORMAT = Format("record of a job's options", b"CSMK", 1)
 
@@ -68,7 +68,7 @@ class CheckFn(beam.DoFn):
         kind = stream_class(options)
         if data := stored.read():
             with FORMAT.opened(data) as (layout, head, history):
-                check_fingerprint(layout, self._layout)
+                check_layout(layout, self._layout)
                 if not kind.load(options, objective, head, history).is_retuned:
                     return
         head, history, _replace = kind(options, objective).save()

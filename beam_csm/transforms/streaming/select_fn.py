@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import apache_beam as beam
 from apache_beam.coders import BytesCoder
+from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.userstate import (
     BagStateSpec,
@@ -20,7 +21,8 @@ from apache_beam.transforms.userstate import (
 from beam_csm.errors import StateError
 from beam_csm.transforms import metrics, windows
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
-from beam_csm.transforms.outputs import KeyOutput, OutputWindow
+from beam_csm.transforms.outputs import PASSED, KeyOutput, OutputWindow
+from beam_csm.transforms.shards.dispatchers import ShardDispatcher
 from beam_csm.transforms.shuffle import ordering
 from beam_csm.transforms.shuffle.address import Address, Addressed
 from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
@@ -28,6 +30,7 @@ from beam_csm.transforms.state.key_state import STREAMS
 from beam_csm.transforms.state.saving import SavedSelection, read_saved
 from beam_csm.transforms.streaming import retuning
 from beam_csm.transforms.streaming.stores import GroupStore, KeyStore, ResumingStore
+from beam_csm.transforms.streaming.whole_seconds import WholeSecondTimer
 from beam_csm.transforms.windows import MIN_TIME, NEVER
 
 CLEAR = "clear"
@@ -121,9 +124,14 @@ class SelectFn(beam.DoFn):
             if self._settings.groups
             else KeyStore(owner, address, *state)
         )
+        if self._settings.shards and address.shard is None:
+            timers = WholeSecondTimer(timers[0], address.end_millis), *timers[1:]
         return Call(address, window, timestamp.micros // 1000, store, *timers)
 
     def _process(self, call: Call, data: bytes) -> Iterator[Any]:
+        if isinstance(self.dispatcher, ShardDispatcher) and call.address.shard is None:
+            yield TaggedOutput(PASSED, (call.address.to_text(), data))  # It is a key's saved state.
+            return
         if not call.store.progress.token:  # This is the first element of its address.
             call.timer.set(windows.at(self._closing_millis(call.address)))
             self._hint_at_groups()
