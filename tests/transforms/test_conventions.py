@@ -11,7 +11,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.display import DisplayData
 from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
 
-from beam_csm import Delta, OptionError, Rejected, SelectConsistently, Snapshot, oracles
+from beam_csm import Delta, OptionError, Rejected, SelectConsistently, Snapshot
 from beam_csm.events.batch import EventBatch
 from tests.transforms.harness import BUNDLED, IN_PROCESS, TAGS, Script, event, expected, pipeline
 
