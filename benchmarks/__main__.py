@@ -9,6 +9,7 @@ from benchmarks import (
     drift,
     embeddings,
     engine,
+    labelling,
     large_k,
     living,
     peers,
@@ -27,6 +28,7 @@ SUITES = {
     "large-k": large_k,
     "living": living,
     "drift": drift,
+    "labelling": labelling,
     "command": command,
 }
 

@@ -124,6 +124,22 @@ class Logs:
             events.append({"id": f"e{number}", "time": now.isoformat(), **fields})
         return "stories (generated)", events
 
+    def intents(self) -> tuple[str, list[Event]]:
+        """A label, and questions in 30 classes of uneven size, each with its tokens and vector."""
+        if path := self._real("intents.jsonl.gz"):
+            return "intents", list(read_events(str(path)))
+        rng, sizes = np.random.default_rng(0), 1 / np.arange(1, 31)
+        centres, classes = rng.normal(size=(30, 64)), rng.choice(30, 1500, p=sizes / sizes.sum())
+        return "intents (generated)", [
+            {
+                "split": "train" if number % 3 else "test",
+                "intent": int(intent),
+                "tokens": int(rng.lognormal(2.5, 0.5)) + 1,
+                "vector": (centres[intent] + rng.normal(0, 1.5, 64)).tolist(),
+            }
+            for number, intent in enumerate(classes)
+        ]
+
     def flights(self) -> Iterator[Event]:
         if path := self._real("flights-3m.parquet"):
             for batch in pq.ParquetFile(path).iter_batches():

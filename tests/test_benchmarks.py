@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from beam_csm.search.greedy import greedy
-from benchmarks import alternatives, engine, living, quality, tradeoff
+from benchmarks import alternatives, engine, labelling, living, quality, tradeoff
 from benchmarks.measure import at_most, speed_up
 from benchmarks.workloads import WORKLOADS, Logs
 
@@ -38,6 +38,17 @@ def test_a_front_page_is_close_to_greedy_on_the_living_events():
     outcome = living.judge(Logs(share=0.05).stories()[1], living.FRONT_PAGE)
     assert 0.99 <= outcome.mean <= 1.01
     assert outcome.worst >= 0.97
+
+
+@pytest.mark.usefixtures("plain")
+def test_every_way_to_choose_examples_keeps_to_the_tokens():
+    events = SMALL.intents()[1][:300]
+    spent = [
+        sum(e["tokens"] for e in way(events[20:], events[:20], 0))
+        for way in labelling.WAYS.values()
+    ]
+    assert spent[0] == 0
+    assert all(0.9 * labelling.TOKENS < each <= labelling.TOKENS for each in spent[1:])
 
 
 def test_a_missed_target_is_called_missed():

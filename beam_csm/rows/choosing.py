@@ -1,7 +1,8 @@
 """The two ways to choose among one key's rows.
 
 Nobody watches a table's selection change, so plain greedy is the usual way. If an option asks for
-an order, a rule or an algorithm, the rows go through the same `Stream` as a pipeline's events.
+an order, an algorithm or a rule other than a budget, the rows go through the same `Stream` as a
+pipeline's events.
 """
 
 import warnings
@@ -9,16 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_csm.algorithms.living.budget import Budget
+from beam_csm.algorithms.living.greedy import best_of, greedy_sets
 from beam_csm.engine import incidents, sampling
 from beam_csm.engine.living_stream import stream_class
 from beam_csm.events import columns
 from beam_csm.events.columns import Features, GrowingArray
+from beam_csm.events.rules import costs_in
 from beam_csm.objectives.base import Objective, as_rows
 from beam_csm.objectives.forms import forms_of
 from beam_csm.oracles.vectors import FacilityLocation
 from beam_csm.rows import sample_size
 from beam_csm.rows.reading import RowsOfKey, TableReader
-from beam_csm.search.greedy import greedy
+from beam_csm.search.greedy import greedy, ranked
 
 _MOST_BYTES, _FEWEST_ROWS_AT_ONCE = 2**29, 512
 
@@ -53,30 +57,42 @@ def sample(reader: TableReader, group: RowsOfKey, is_greedy: bool) -> Features |
 
 def by_greedy(reader: TableReader, group: RowsOfKey, objective: Objective) -> list[Pick]:
     """Runs greedy. Whenever the rows outgrow memory, only its first 2k picks so far are kept."""
-    k, held = reader.options.k, GrowingArray(np.empty(0, np.int64))
+    k, rules = reader.options.k, reader.options.rules
+    held, costs = GrowingArray(np.empty(0, np.int64)), GrowingArray(np.empty(0))
 
-    def best(count: int) -> tuple[int, ...]:
+    def best(times: int) -> tuple[int, ...]:
+        """Greedy's picks for so many times k and the budget. Spares are those of all its sets."""
         objective.check_k(k, len(objective))
+        count = times * k
+        if rules.budget:
+            budget = Budget.of(times * rules.budget, costs.view)
+            sets = greedy_sets(objective, np.arange(len(objective)), count, budget)
+            return tuple(
+                {row for s in (sets if times > 1 else [best_of(sets)]) for row in s.members}
+            )
         if (picks := forms_of(objective).greedy(objective, count)) is not None:
             return tuple(picks.tolist())
         return greedy(objective.evaluate(()), np.arange(len(objective)), count).members
 
     for part in group.parts(True):
-        stop = 0
+        stop, oracle_columns = 0, len(part.arrivals.features) - rules.has_rule_columns
         while (start := stop) < len(part.positions):
             # Each append may copy all earlier rows, so it takes as many as seem to fit.
             room = _MOST_BYTES * len(objective) // (objective.footprint + 1) - len(objective)
             stop = min(start + max(room, _FEWEST_ROWS_AT_ONCE), len(part.positions))
             positions = part.positions[start:stop]
             features = columns.between(part.arrivals.features, start, stop)
-            if refused := objective.refusals(features):
+            if refused := objective.refusals(features[:oracle_columns]):
                 reader.reject(positions, refused)
                 good = np.delete(np.arange(len(positions)), list(refused))
                 positions, features = positions[good], columns.take(features, good)
-            objective.append(features)
+            if rules.budget:
+                costs.extend(costs_in(rules.rule_columns(features)))
+            objective.append(features[:oracle_columns])
             held.extend(positions)
             if objective.footprint > _MOST_BYTES and len(objective) > 4 * k:
-                rows = np.sort(as_rows(best(2 * k)))
+                rows = np.sort(as_rows(best(2)))
+                costs = GrowingArray(costs.view[rows]) if rules.budget else costs
                 features, held = (
                     columns.take(objective.features, rows),
                     GrowingArray(held.view[rows]),
@@ -85,7 +101,9 @@ def by_greedy(reader: TableReader, group: RowsOfKey, objective: Objective) -> li
                 objective.append(features)
     if not len(objective):
         return []
-    members = best(k)
+    members = best(1)
+    if rules.budget:  # They were picked by gain for cost.
+        return [Pick(int(held.view[row]), gain) for row, gain in ranked(objective, members)]
     gains = np.diff(objective.evaluate(members).prefix_values(), prepend=0.0)
     return list(map(Pick, held.view[list(members)].tolist(), gains.tolist()))
 

@@ -23,7 +23,7 @@ _NO_BUDGET = Budget(0.0, np.empty(0))
 _AMPLE_SLOTS = 1000  # times k, so that a slot counts for next to nothing, and yet no share is 0
 
 
-def greedy_under_rules(
+def greedy_sets(
     objective: Objective,
     rows: Integers,
     k: int,
@@ -31,8 +31,8 @@ def greedy_under_rules(
     pins: Integers = _NO_ROWS,
     rule_columns: Integers = _NO_COLUMNS,
     caps: Integers = _NO_ROWS,
-) -> Evaluation:
-    """The members are in the order in which they were picked."""
+) -> list[Evaluation]:
+    """Greedy's set by gain, and under a budget those by gain for cost."""
     form = compiled_form(objective, k)
 
     def by_gain_for(shares: Floats) -> Evaluation:
@@ -46,7 +46,11 @@ def greedy_under_rules(
         found.append(by_gain_for(budget.shares(_AMPLE_SLOTS * k)))
         if len(found[-1].members) == k:  # Slots are scarce too.
             found.append(by_gain_for(budget.shares(k)))
-    return max(found, key=lambda each: each.value)
+    return found
+
+
+def best_of(sets: list[Evaluation]) -> Evaluation:
+    return max(sets, key=lambda each: each.value)
 
 
 @kernel_over_objectives

@@ -34,7 +34,7 @@ from beam_csm.algorithms.changes import (
 )
 from beam_csm.algorithms.living.budget import Budget
 from beam_csm.algorithms.living.caps import has_full_group
-from beam_csm.algorithms.living.greedy import greedy_under_rules
+from beam_csm.algorithms.living.greedy import best_of, greedy_sets
 from beam_csm.algorithms.living.improver import CappedImprover
 from beam_csm.algorithms.living.pace import Pace, after_step, allowed_at, before_step, with_members
 from beam_csm.algorithms.living.review import part_within_pace, still_possible, walk
@@ -123,7 +123,7 @@ class Living(Algorithm):
             return
         improver, rows = self.improver, self.living(clock)
         rules = rows[improver.locked[rows]], improver.rule_columns, improver.caps
-        fresh = greedy_under_rules(self.objective, rows, improver.size, improver.budget, *rules)
+        fresh = best_of(greedy_sets(self.objective, rows, improver.size, improver.budget, *rules))
         pace = before_step(self.pace, clock, NO_ROW, NO_ROW)
         if pace and self.solution.value < (1 - tolerated_lag) * fresh.value:
             fresh = part_within_pace(self.solution, improver, fresh.member_rows, pace)

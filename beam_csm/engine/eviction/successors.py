@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from beam_csm.algorithms.living.budget import Budget
-from beam_csm.algorithms.living.greedy import greedy_under_rules
+from beam_csm.algorithms.living.greedy import best_of, greedy_sets
 from beam_csm.engine.eviction.shortlist import most_promising
 from beam_csm.engine.ruled_bound import places_in_groups
 from beam_csm.events.columns import Floats, Integers
@@ -58,7 +58,7 @@ def successors(
     size = min(k, share // 2)
     for cohort in (rows[cohorts == number] for number in numbers):
         if budget and size:
-            best = greedy_under_rules(objective, cohort, size, budget)
+            best = best_of(greedy_sets(objective, cohort, size, budget))
         else:
             best = greedy(objective.evaluate(()), cohort, size)
         others = most_promising(best, cohort, seqs, share - len(best.members), 0, shares)
