@@ -56,7 +56,7 @@ class Parser:
         self, events: Sequence[Any], messages: Iterable[tuple[bytes | None, bytes | None]]
     ) -> list[Origin] | None:
         """Takes each event's key and value. They are looked at only among change envelopes."""
-        if not any(isinstance(e, dict) and ("op" in e or "payload" in e) for e in events):
+        if not any(map(_is_envelope, events)):
             return None
         return [self.origin(key, value) for key, value in messages]
 
@@ -71,6 +71,11 @@ class Parser:
             text = (key or b"").decode(errors="surrogateescape")
             parsed = text if text.isprintable() and not self._avro else None
         return Origin(parsed if key else None, None, schema)
+
+
+def _is_envelope(event: Any) -> bool:
+    inner = dict.get(event, "payload", event) if isinstance(event, dict) else None
+    return isinstance(inner, dict) and "op" in inner and ("after" in inner or "before" in inner)
 
 
 def from_tombstone(to_event: Callable[[bytes | None], Any], key: bytes | None) -> Any:

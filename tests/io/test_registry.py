@@ -15,7 +15,10 @@ from tests.io.test_changes import record
 from tests.runners.test_messages import Message, avro, batch_of
 
 AUTHOR, KEY = record("news.Author", name="string"), record("Key", id="int")
-STORY, INLINE = record("Story", op="string", by="news.Author"), record("S", op="string", by=AUTHOR)
+STORY, INLINE = (
+    record("Story", op="string", after="news.Author"),
+    record("S", op="string", after=AUTHOR),
+)
 REFERENCE = {"name": "news.Author", "subject": "news/author", "version": 3}
 ENTRIES = {
     "/schemas/ids/1": {"schema": json.dumps(KEY)},
@@ -23,7 +26,7 @@ ENTRIES = {
     "/schemas/ids/3": {"schema": "message A {}", "schemaType": "PROTOBUF"},
     "/subjects/news%2Fauthor/versions/3": {"schema": json.dumps(AUTHOR)},
 }
-EVENT = {"op": "c", "by": {"name": "Ada"}}
+EVENT = {"op": "c", "after": {"name": "Ada"}}
 
 
 class Handler(BaseHTTPRequestHandler):
