@@ -161,3 +161,9 @@ def test_a_table_of_only_numbers_keeps_its_first_row(read, caplog):
 def test_a_header_that_looks_like_data_gets_a_warning(read, caplog, data, warns):
     assert len(read("a.csv", data.encode()).events) == 2
     assert ("--column-names" in caplog.text) == warns
+
+
+@pytest.mark.parametrize(("other", "warns"), [("7,25", True), ("7.25", False)])
+def test_a_point_among_decimal_commas_may_mark_thousands(other, warns, read, caplog):
+    assert len(read("a.csv", f"id;points\na;2.500\nb;{other}\n".encode()).events) == 2
+    assert ("the point in 2.500 may mark thousands" in caplog.text) == warns

@@ -24,6 +24,8 @@ from beam_csm.limits import MAX_RECORD_BYTES
 _HEAD_CHARACTERS = 2**20  # The layout and the style of quoting are judged from this much text.
 _NUMBER = re.compile(r"-?[0-9]{1,100}+((?:\.[0-9]++)?(?:e[-+][0-9]++)?)")
 _BOOLEANS = {"true": True, "false": False}
+_POINT_FOR_THOUSANDS = re.compile(r"[;\t](-?[1-9]\d{0,2}\.\d{3})(?![^;\t\r\n])")
+_DECIMAL_COMMA = re.compile(r"[;\t]-?\d[\d.]*,\d+(?![^;\t\r\n])")
 _LOGGER = logging.getLogger(__name__)
 
 
@@ -211,6 +213,12 @@ def read(split: Split) -> Iterator[EventBatch]:
     layout = detect_layout(
         head, source.name, "\t" if source.format == "tsv" else ",", source.column_names
     )
+    if (grouped := _POINT_FOR_THOUSANDS.search(head)) and _DECIMAL_COMMA.search(head):
+        _LOGGER.warning(
+            "%s has decimal commas, so the point in %s may mark thousands; it is read as a decimal "
+            "point. Save the file with decimal points and no marks for thousands",
+            *(source.name, grouped[1]),
+        )
     with text.open_text(source) as (stream, content):
         rows = _Rows(stream, source.name, layout or Layout(",", 0, [], set()), backslashes)
         if layout:
