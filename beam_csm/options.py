@@ -203,7 +203,8 @@ class StateOptions(TypedDict, total=False):
         int | None,
         Option(
             "N",
-            "keys share the runner's state in this many groups; take 64 on a stream with many keys",
+            "keys share the runner's state in this many groups; on a stream with many keys, take "
+            "about eight for each worker",
             partial(checks.whole, most=2**20),
         ),
     ]

@@ -277,5 +277,5 @@ class SelectFn(beam.DoFn):
                 "many keys",
                 f"This worker has {len(STREAMS):,} keys, and each costs round trips to the "
                 "runner's state. A new job would be many times faster with key_groups "
-                "(--key-groups 64)",
+                "(--key-groups), about eight for each worker",
             )
