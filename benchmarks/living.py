@@ -11,7 +11,7 @@ from beam_csm import Selector, oracles
 from beam_csm.events.columns import Column
 from beam_csm.events.extraction.times import read_times
 from beam_csm.objectives.weighting import Decay, weighted
-from benchmarks.measure import Row, at_most
+from benchmarks.measure import Row, at_most, speed_up
 from benchmarks.quality import MOMENTS, K, Outcome
 from benchmarks.workloads import Event, Logs
 
@@ -52,21 +52,42 @@ def judge(events: list[Event], rules: dict[str, Any], **options: Any) -> Outcome
     return Outcome(float(np.mean(ratios)), min(ratios), additions, certified)
 
 
+def _cpu_seconds(events: list[Event], rules: dict[str, Any]) -> float:
+    started = time.process_time()
+    _shelf(**rules).add_many(events)
+    return time.process_time() - started
+
+
 def _rate(label: str, events: list[Event]) -> Row:
-    seconds = []
-    for _ in range(5):
-        started = time.process_time()
-        _shelf(**FRONT_PAGE).add_many(events)
-        seconds.append(time.process_time() - started)
-    rate = len(events) / np.median(seconds)
+    rate = len(events) / np.median([_cpu_seconds(events, FRONT_PAGE) for _ in range(5)])
     verdict = "met" if rate >= 20_000 else "MISSED"
     return Row(f"`{label}`, front page", f"{rate:,.0f} events/s of CPU", f"20,000: {verdict}")
 
 
-def state_sizes(count: int, ids: int) -> list[int]:
+def _option_speeds(label: str, events: list[Event]) -> Iterator[Row]:
+    """Each option against the same shelf without it. The budget holds K / 2 average events."""
+    events = [
+        event | {"length": len(" ".join(event["words"])), "banned": number % 100 == 0}
+        for number, event in enumerate(events)
+    ]
+    budget = K / 2 * np.mean([event["length"] for event in events])
+    options: dict[str, tuple[dict[str, Any], float]] = {
+        "max_swaps": ({"max_swaps": "4/1d"}, 1 / 2),
+        "ban_when": ({"ban_when": "banned"}, 1 / 2),
+        "budget": ({"cost": "length", "budget": budget}, 1 / 5),
+    }
+    for shelf, rules in {"front page": FRONT_PAGE, "no other rule": {}}.items():
+        variants = [rules, *(rules | option for option, _ in options.values())]
+        rounds = [[_cpu_seconds(events, each) for each in variants] for _ in range(5)]
+        without, *seconds = np.median(rounds, axis=0)
+        for (name, (_, target)), own in zip(options.items(), seconds, strict=True):
+            yield speed_up(f"`{label}`, {shelf}, speed with `{name}`", own, without, target)
+
+
+def state_sizes(count: int, ids: int, **options: Any) -> list[int]:
     """As updates and deletes come for a moving range of so many ids, with ever new words."""
     shelf, rng, sizes = (
-        _shelf(upsert=True, delete_when="gone", relevance="points"),
+        _shelf(upsert=True, delete_when="gone", relevance="points", **options),
         random.Random(0),
         [],
     )
@@ -78,6 +99,7 @@ def state_sizes(count: int, ids: int) -> list[int]:
                 "words": [f"{n}-{word}" for word in range(rng.randint(1, 12))],
                 "points": rng.expovariate(1),
                 "gone": rng.random() < 0.1,
+                "length": 1 + n % 20,
             }
             for n in range(start, start + step)
         )
@@ -85,9 +107,11 @@ def state_sizes(count: int, ids: int) -> list[int]:
     return sizes
 
 
-def _state(count: int, ids: int) -> Row:
-    _, early, *_, late = map(max, np.array_split(state_sizes(count, ids), 10))
-    what = f"{count:,} updates, {ids:,} ids at a time: largest state in the last tenth"
+def _state(count: int, ids: int, **options: Any) -> Row:
+    _, early, *_, late = map(max, np.array_split(state_sizes(count, ids, **options), 10))
+    named = "".join(f", `{option}`" for option in options)
+    what = f"{count:,} updates, {ids:,} ids at a time{named}"
+    what += ": largest state in the last tenth"
     return at_most(f"{what} ({late / 1024:,.0f} KiB) over the second's", late / early, 1.1, "×")
 
 
@@ -103,4 +127,6 @@ def run(logs: Logs) -> Iterator[Row]:
         mean, worst, additions, certified = judge(events, rules, **options)
         measured = f"mean {mean:.3f}, worst {worst:.3f}, {additions:,} additions"
         yield Row(f"`{label}`, {name}", f"{measured}, certified {certified:.3f}")
-    yield _state(max(40_000, logs.scaled(1_000_000)), 50_000)
+    yield from _option_speeds(label, events)
+    yield _state(count := max(40_000, logs.scaled(1_000_000)), 50_000)
+    yield _state(count, 50_000, max_swaps="6/1h", cost="length", budget=100)

@@ -46,12 +46,13 @@ from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Floats, Integers
 from beam_csm.events.extraction.fields import Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time
-from beam_csm.events.rules import BAN, DELETE, END, FOREVER, GROUPS, KIND, NOW, PIN, costs_in
+from beam_csm.events.rules import BAN, DELETE, END, FOREVER, GROUPS, KIND, NOW, PIN, PLAIN, costs_in
 from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective, as_rows
 from beam_csm.records import Delta
 from beam_csm.search.improver import UNLIMITED
 
 _LONGEST_PERIOD = 1024
+_FEWEST_AT_ONCE = 32  # For fewer events, a loop is quicker than operations on arrays.
 _SPARSE = 0.8  # Dead rows are cleared away once fewer than this share of all are alive.
 _EVENTS_PER_REVIEW = 16  # for each member, since a review runs greedy
 # Several caps need a review every few events: at first after each, and then ever more rarely.
@@ -87,7 +88,7 @@ class _Run(NamedTuple):
         ids, times, moments: as `Stream._report` takes them, for the events that were not refused.
     """
 
-    steps: list[int]
+    steps: list[int] | Integers
     ids: list[str]
     times: list[int]
     moments: list[int]
@@ -257,10 +258,14 @@ class LivingStream(Stream):
         first_row = len(self._pool)
         rows, unfit = self._add_rows(chunk, rule_columns)
         hashes = hashes_of(ids) if self._rules.revises else [0] * len(ids)
-        facts = ids, hashes, rows, chunk.times.tolist(), *rule_columns[:, :GROUPS].T.tolist()
-        events = [*map(partial(tuple.__new__, _Event), zip(*facts, strict=True))]
         latest = self._versions.times_of(hashes) if self._rules.revises else {}
-        refused, taken = Problems(), 0
+        refused, taken, events = Problems(), 0, list[_Event]()
+        if not (unfit or latest) and (run := self._plain_run(chunk, rule_columns, first_row)):
+            self._take_run(run, deltas, keep_empty)
+            taken = len(chunk)
+        else:
+            facts = ids, hashes, rows, chunk.times.tolist(), *rule_columns[:, :GROUPS].T.tolist()
+            events += map(partial(tuple.__new__, _Event), zip(*facts, strict=True))
         while taken < len(events) and not (refused and stop_at_refusal):
             if taken:
                 self._move_clock(ids[taken], events[taken].now, deltas)
@@ -284,6 +289,27 @@ class LivingStream(Stream):
         self._pass_time_to(now, deltas)
         self._now = max(self._now, now)
 
+    def _plain_run(self, chunk: Arrivals, rule_columns: Integers, first_row: int) -> _Run | None:
+        """What `_next_run` would give for a whole chunk, if it is of new ids that only arrive."""
+        ids, rules = chunk.ids, self._rules
+        has_versions = rules.upsert or rules.delete_when is not None
+        if len(ids) < _FEWEST_AT_ONCE or has_versions or self._reference is not None:
+            return None
+        clocks = np.maximum.accumulate(np.maximum(rule_columns[:, NOW], self._clock))
+        rows = np.arange(first_row, first_row + len(ids))
+        row_of = dict(zip(ids, rows.tolist(), strict=True))
+        are_new = len(row_of) == len(ids) and self._row_of.keys().isdisjoint(row_of)
+        are_plain = ((rule_columns[:, KIND] == PLAIN) & (rule_columns[:, END] > clocks)).all()
+        if not (are_new and are_plain and np.diff(clocks).max() <= self._lifetime):
+            return None
+        steps = np.column_stack(
+            np.broadcast_arrays(rows - first_row, clocks, REPLACE, NO_ROW, rows)
+        )
+        moments = np.maximum(np.maximum.accumulate(rule_columns[:, NOW]), self._now).tolist()
+        self._row_of.update(row_of)
+        self._clock, self._now = int(clocks[-1]), moments[-1]
+        return _Run(steps, ids, chunk.times.tolist(), moments)
+
     def _next_run(
         self,
         events: list[_Event],
@@ -300,7 +326,8 @@ class LivingStream(Stream):
         Args:
             latest: the time of each id's latest version by its hash, which this keeps up to date.
         """
-        steps, ids, times, moments = run = _Run([], [], [], [])
+        steps: list[int] = []
+        _, ids, times, moments = run = _Run(steps, [], [], [])
         row_of, kept_of = self._row_of, self._pool.kept_of
         for index in range(start, len(events)):
             name, _, row, time, kind, now, end = event = events[index]

@@ -40,6 +40,17 @@ def test_neither_batches_nor_restores_nor_the_clock_change_a_delta(case, max_swa
     check_batches_and_restores(k, name, rules | {"max_swaps": max_swaps}, options, events, seed)
 
 
+@pytest.mark.parametrize("rules", [{}, {"max_age": 40, "half_life": 7}, {"ban_when": "pinned"}])
+def test_long_runs_of_new_ids_give_the_deltas_of_single_events(rules):
+    events = living_events(300, pins=0.004)
+    events[250] = events[249]
+    events[::7] = [event | {"t": event["t"] - 9} for event in events[::7]]
+    arguments = {"time": "t", "max_swaps": "2/9s", "max_candidates": 200, **rules}
+    whole, single = Selector(4, TAGS, **arguments), Selector(4, TAGS, **arguments)
+    assert whole.add_many(events) == [d for event in events for d in single.add_many([event])]
+    assert whole.snapshot() == single.snapshot()
+
+
 def test_the_model_fails_a_shelf_that_ignores_its_pace(monkeypatch):
     case = 2, "score", {"max_swaps": "1/20s"}, {"max_changes": 1}, living_events(30)
     check_every_step(*case)

@@ -70,6 +70,8 @@ def successors(
 def outclassed_by(values: Floats, ends: Integers) -> Integers:
     """For each event, how many last as long and are worth as much."""
     order = np.lexsort((-np.arange(len(values)), -values, -ends))
+    if len(ends) and ends.min() == ends.max():
+        return order.argsort()
     outlasting: list[float] = []
     counts = []
     for cost in (-values[order]).tolist():
