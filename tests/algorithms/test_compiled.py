@@ -104,6 +104,7 @@ def test_digests_and_sidesteps_go_the_same_way_on_a_living_shelf(monkeypatch, se
     check(monkeypatch, k, oracles.Coverage("tags"), events, batch, **living_rules(rng))
 
 
+@pytest.mark.slow
 def test_a_pace_and_a_budget_go_the_same_way(monkeypatch):
     for seed in range(12):
         rng, events = random.Random(seed), with_costs(lively(mixed(seed), seed))

@@ -28,7 +28,7 @@ LOG = [
         ("--delete-when op=delete", {"b": 12, "c": 10}, 1),
         ("--cap site=1", {"a": 16, "c": 10}, 2),
         ("--half-life 6h --max-swaps 1/3d", {"c": 10 / 16, "b": 12 / 256}, 2),
-        ("--cost n --budget 23", {"b": 12, "c": 10}, 2),
+        ("--cost n --budget 18", {"a": 16, "d": 1}, 2),
         ("--pin-when top", {"a": 16, "d": 1}, 2),
         (
             "--relevance w --half-life 1d --max-age 3d --age-from born --upsert --delete-when op "
@@ -38,6 +38,7 @@ LOG = [
         ),
     ],
 )
+@pytest.mark.usefixtures("plain")
 def test_a_rule_decides_the_members(cli, save, flags, gains, rejected):
     save("log.jsonl", LOG[::-1][2:] + LOG[4:])
     command = "select log.jsonl --output out -k 2 --max-changes 1 --oracle score --field n"

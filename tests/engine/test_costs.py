@@ -41,6 +41,7 @@ def budget_cases(draw):
     )
 
 
+@pytest.mark.slow
 @settings(WITH_FIXTURE, max_examples=120)
 @given(budget_cases())
 def test_every_step_keeps_the_budget_all_other_rules_and_the_certificate(case):

@@ -26,6 +26,7 @@ PACES = st.sampled_from(["1/3s", "1/20s", "2/7s", "3/30s"])
 SCORE = oracles.Score("score")
 
 
+@pytest.mark.slow
 @settings(WITH_FIXTURE, max_examples=120)
 @given(cases(), PACES)
 def test_every_step_keeps_the_pace_and_all_other_rules(case, max_swaps):

@@ -118,6 +118,7 @@ def test_a_window_of_one_day_lasts_24_hours():
     }
 
 
+@pytest.mark.usefixtures("plain")
 def test_a_living_shelf_goes_on_from_one_day_to_the_next():
     rows = [row | {"site": "s", "op": "put"} for row in [*ROWS, ROWS[3] | {"day": "2024-01-03"}]]
     rows[-1]["op"] = "delete"
