@@ -35,8 +35,8 @@ REQUIRED_FIELD = ("required",)
 _VALUES_LISTED = 5
 _FIRST_FEW = 4
 _REVISING = ("upsert", "delete_when", "ban_when")
-_NEEDED_BY_DELETES = ("id", "key", "time")
-_REQUIRED = (*_NEEDED_BY_DELETES, "field", "relevance", "age_from", "caps")
+_NEEDED_BY_DELETES = ("id", "time")  # One with no key is for every key.
+_REQUIRED = (*_NEEDED_BY_DELETES, "key", "field", "relevance", "age_from", "caps")
 
 
 class _NamedField(NamedTuple):

@@ -74,7 +74,7 @@ def test_a_local_run_leaves_out_beams_optional_parts(cli):
 def test_any_other_run_gets_all_of_beam(cli, monkeypatch, flags, is_local):
     seen = []
     monkeypatch.setattr(command, "run", lambda args: seen.append(command._is_self_contained(args)))
-    cli(f"select --output out {COVER} {flags}")
+    cli(f"select {'' if '--output' in flags else '--output out'} {COVER} {flags}")
     assert seen == [is_local]
 
 
