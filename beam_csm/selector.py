@@ -212,7 +212,7 @@ class Selector:
     def to_bytes(self) -> bytes:
         """The whole state, in a versioned format that every later release reads."""
         head, history, _ = self._stream.save_whole()
-        return _BYTES.seal([head, history, self._owed])
+        return _BYTES.seal([head, history, *self._owed])
 
     @classmethod
     def from_bytes(
@@ -228,9 +228,9 @@ class Selector:
         """
         selector = cls(k, oracle, **arguments)
         fresh = selector._stream
-        with _BYTES.opened(data) as (head, history, *owed):  # Version 1 has no third part.
+        with _BYTES.opened(data) as (head, history, *owed):  # Version 1 has no deltas.
             stream = fresh.load(fresh.options, selector._objective, head, history)
-            selector._owed = [*map(Delta._make, owed[0] if owed else ()), *stream.conform()]
+            selector._owed = [*map(Delta._make, owed), *stream.conform()]
         for name in ("key", "window"):
             stored, given = getattr(stream, name), getattr(fresh, name)
             if given not in (None, stored):

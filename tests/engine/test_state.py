@@ -81,8 +81,8 @@ def test_the_candidate_limit_may_change():
 
 def test_a_newer_format_is_named():
     data = stored()
-    with pytest.raises(StateError, match=r"version 2.*newer beam-csm"):
-        Selector.from_bytes(data[:4] + b"\2" + data[5:], 10, COVERAGE)
+    with pytest.raises(StateError, match=r"version 9.*newer beam-csm"):
+        Selector.from_bytes(data[:4] + b"\x09" + data[5:], 10, COVERAGE)
 
 
 INTACT = stored()
