@@ -122,9 +122,10 @@ def _member_data(
 def _optimum_grows(timeline: Timeline, run: Mapping[str, Any]) -> bool:
     """Whether the optimum never falls, which it can if events leave or decay.
 
-    Without the run's settings, only a falling value shows that there is decay.
+    It can also fall if the reference follows the stream, and such snapshots have no floor. Without
+    the run's settings, only a falling value shows that there is decay.
     """
-    if any(snapshot.algorithm == "living" for snapshot in timeline.snapshots):
+    if any(each.algorithm == "living" or not each.floor for each in timeline.snapshots):
         return False
     if run:
         return "half_life" not in run.get("rules", {})

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from beam_csm import Selector, oracles
 from beam_csm._report import thinning
 from beam_csm._report.kept import find_plane
 from beam_csm._report.page import render
@@ -136,3 +137,12 @@ def test_a_later_bound_says_nothing_of_the_past_where_events_leave_or_fade(
     ends = [snapshot(1, 1, ["a"], 2, 9), snapshot(5, 1, ["a"], last_value, 3, algorithm=algorithm)]
     (stream,) = content_of([delta(1, 1, "a", value=2)], ends, run=run)["details"]
     assert stream["bounds"] == [(1, first_bound), (5, 3)]
+
+
+def test_a_later_bound_says_nothing_of_an_earlier_reference():
+    chooser, deltas, snapshots = Selector(2, oracles.FacilityLocation("v", bandwidth=1)), [], []
+    for place in (0, 0, 5, 10):
+        deltas += chooser.add_many([{"v": [place, 0]}])
+        snapshots.append(chooser.snapshot())
+    (stream,) = content_of(deltas, snapshots, run={"k": 2})["details"]
+    assert not stream["optimumGrows"]
