@@ -1,6 +1,7 @@
 """Files give long vectors as matrices, which must mean what the same rows as lists mean."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,9 @@ from beam_csm.events.arrivals import Labels
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.intake import extract
 from beam_csm.events.tables.base import Table
+from beam_csm.transforms.shards import spilling
 from beam_csm.transforms.shuffle.parcels import FORMAT, Parcel, Sealed, named
+from benchmarks.embeddings import clustered
 from tests.io.samples import Reading
 from tests.oracles.embeddings import EVENTS, facility, vectors
 from tests.transforms.harness import pipeline
@@ -89,3 +92,21 @@ def test_only_what_can_shrink_is_compressed(is_stored, is_noise):
         assert is_compressed != is_noise
     assert len(data) < 1.1 * matrix.nbytes
     assert np.array_equal(Sealed.of(data).open().arrivals.features[0].values, matrix.ravel())
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_in_process_embeddings_wait_on_disk_if_they_can(tmp_path, monkeypatch, has_room):
+    np.save(tmp_path / "a.npy", matrix := clustered(500))
+    if has_room:
+        (tmp_path / "temp").mkdir()
+    else:
+        (tmp_path / "temp").touch()
+    temp, opened, open_spilled = str(tmp_path / "temp"), [], spilling.Spilled.open
+    monkeypatch.setattr(spilling, "tempfile", SimpleNamespace(gettempdir=lambda: temp))
+    monkeypatch.setattr(spilling.Spilled, "open", lambda p: opened.append(p) or open_spilled(p))
+    oracle = oracles.FacilityLocation("*", metric="cosine", reference=matrix[:50])
+    with pipeline() as root:
+        result = root | io.ReadEvents(tmp_path / "a.npy") | SelectConsistently(5, oracle)
+        assert_that(result.deltas, equal_to(Selector(5, oracle).add_many(matrix)))
+    assert bool(opened) == has_room
+    assert not list(tmp_path.glob("temp/*"))

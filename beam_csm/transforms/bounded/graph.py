@@ -45,9 +45,13 @@ def select(parcels: Any, saved: Any, manifest: Any, dispatcher: KeyDispatcher) -
     keyed, others = _keyed(parcels, "", coder), []
     if saved is not None:
         others.append(_keyed(saved, "Resumed", coder))
+    folder = None
     if dispatcher.settings.shards:
         groups, of_shards = _through_shards(keyed, others, windowing, manifest, dispatcher)
     else:
+        # Only an oracle that can follow, as those over vectors do, is likely to have embeddings.
+        if dispatcher.oracle.can_follow and (folder := spilling.folder_for(keyed.pipeline)):
+            keyed |= "Spill" >> beam.ParDo(spilling.SpillFn(folder, is_optional=True))
         groups, of_shards = _grouped([keyed, *others], ""), {}
     step = _SelectParDo(BoundedFn(dispatcher, coder), manifest, windowing, groups.pipeline)
     tagged = schemas.tagged_outputs(groups, "Select", step, **_OUTPUT_TYPES)
@@ -59,6 +63,8 @@ def select(parcels: Any, saved: Any, manifest: Any, dispatcher: KeyDispatcher) -
         batches.pair(named[tag], named.pop(batches_tag))
         step.batched_outputs[tag] = named[tag]
     named[outputs.DERIVED] |= "Derived" >> beam.WindowInto(GlobalWindows())
+    if folder:
+        spilling.remove_after(named[outputs.DERIVED], folder)
     return named
 
 

@@ -1,4 +1,4 @@
-"""Keeps parcels on disk while they wait for their shard, where the runner would use memory.
+"""Keeps parcels on disk while they wait for their shard or key, where the runner would use memory.
 
 The in-process runner holds all of a `GroupByKey` in memory. Its workers share a disk, so there only
 a parcel's summary and its place in a file cross the shuffle.
@@ -10,7 +10,7 @@ import tempfile
 import uuid
 import weakref
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any
 
 import apache_beam as beam
 
@@ -19,6 +19,8 @@ from beam_csm.transforms.shuffle.address import GroupKey
 from beam_csm.transforms.shuffle.parcels import Parcel, Sealed
 
 FORMAT = Format("place of a parcel on disk", b"CSMd", 1)
+
+_LARGE_PARCEL_BYTES = 2**17  # Embeddings make such parcels, since they do not compress.
 
 
 class Spilled(Sealed):
@@ -55,29 +57,40 @@ def after_removing(element: Any, folder: str) -> Any:
     return element
 
 
-class SpillFn(beam.DoFn):
-    """Appends the parcels of a bundle to one file."""
+def remove_after(last: Any, folder: str) -> None:
+    """Removes the folder once this PCollection, which is in the global window, is complete."""
+    once = last.pipeline | "Once" >> beam.Create([None])
+    once | "Unspill" >> beam.Map(lambda _, __: after_removing(_, folder), beam.pvalue.AsIter(last))
 
-    def __init__(self, folder: str) -> None:
-        self._folder = folder
+
+class SpillFn(beam.DoFn):
+    """Appends the parcels of a bundle to one file.
+
+    If that `is_optional`, small parcels stay in memory, and so do all that the disk refuses.
+    """
+
+    def __init__(self, folder: str, is_optional: bool = False) -> None:
+        self._folder, self._is_optional = folder, is_optional
 
     def start_bundle(self) -> None:
-        os.makedirs(self._folder, 0o700, exist_ok=True)
-        self._path = os.path.join(self._folder, uuid.uuid4().hex)
-        self._file: BinaryIO = open(self._path, "xb")  # noqa: SIM115
+        self._path, self._is_full = os.path.join(self._folder, uuid.uuid4().hex), False
 
     def process(self, element: tuple[GroupKey, bytes]) -> Iterator[tuple[GroupKey, bytes]]:
         group, data = element
-        place = os.fsencode(self._path), self._file.tell(), len(data)
+        if self._is_optional and (self._is_full or len(data) < _LARGE_PARCEL_BYTES):
+            yield element
+            return
         try:
-            self._file.write(data)
-            self._file.flush()
+            os.makedirs(self._folder, 0o700, exist_ok=True)
+            with open(self._path, "ab") as file:
+                place = os.fsencode(self._path), file.tell(), len(data)
+                file.write(data)
+            element = group, FORMAT.seal([*Sealed.of(data)[:4], *place])
         except OSError as error:
-            raise OSError(
-                f"the shards' events cannot wait in {self._folder}: {error.strerror}. Set TMPDIR "
-                "to a folder with room for the input"
-            ) from None
-        yield group, FORMAT.seal([*Sealed.of(data)[:4], *place])
-
-    def finish_bundle(self) -> None:
-        self._file.close()
+            self._is_full = True
+            if not self._is_optional:
+                raise OSError(
+                    f"the shards' events cannot wait in {self._folder}: {error.strerror}. Set "
+                    "TMPDIR to a folder with room for the input"
+                ) from None
+        yield element
