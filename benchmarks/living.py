@@ -129,4 +129,5 @@ def run(logs: Logs) -> Iterator[Row]:
         yield Row(f"`{label}`, {name}", f"{measured}, certified {certified:.3f}")
     yield from _option_speeds(label, events)
     yield _state(count := max(40_000, logs.scaled(1_000_000)), 50_000)
-    yield _state(count, 50_000, max_swaps="6/1h", cost="length", budget=100)
+    # Without `max_age`, the versions of ever new ids would be remembered up to their own limit.
+    yield _state(count, 50_000, max_age="1d", max_swaps="6/1h", cost="length", budget=100)
