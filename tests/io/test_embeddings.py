@@ -1,6 +1,7 @@
 """Files give long vectors as matrices, which must mean what the same rows as lists mean."""
 
 import pickle
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -110,3 +111,9 @@ def test_in_process_embeddings_wait_on_disk_if_they_can(tmp_path, monkeypatch, h
         assert_that(result.deltas, equal_to(Selector(5, oracle).add_many(matrix)))
     assert bool(opened) == has_room
     assert not list(tmp_path.glob("temp/*"))
+
+
+def test_a_stored_parcel_of_float32_opens_in_every_later_release():
+    data = (Path(__file__).parents[1] / "golden/parcel-float32.bin").read_bytes()
+    (column,) = Sealed.of(data).open().arrivals.features
+    assert [column.row(row).tolist() for row in range(column.size)] == vectors(3).tolist()
