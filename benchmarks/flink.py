@@ -2,6 +2,7 @@
 
     python -m benchmarks.flink ratios [FLAG...]     against a job that only parses and answers
     python -m benchmarks.flink many-keys [FLAG...]  more keys than the workers' caches hold
+    python -m benchmarks.flink stores [FLAG...]     shelves to a store, against deltas to Kafka
 
 Other flags go to `beam-csm select`. Empty deltas are written too, so that each event has its
 answer. The broker, Flink, the Python workers and this program share the machine.
@@ -13,11 +14,13 @@ import json
 import os
 import random
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import uuid
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -25,6 +28,7 @@ import numpy as np
 from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from beam_csm.io.stores.store import Store
 from benchmarks.measure import Row, at_most, speed_up
 from scripts import services
 from scripts.flink_api import FlinkJob
@@ -33,6 +37,8 @@ PARALLELISM = 2
 SILENCE_SECONDS = 300
 CHECKPOINT_SECONDS = 10
 WARM_KEYS = 10
+WATCHED_KEYS = 200
+ROUNDS = 3
 SELECT = [
     *("-k", "20", "--oracle", "coverage", "--field", "tags", "--key", "key"),
     *("--max-changes", "1", "--keep-empty"),
@@ -91,6 +97,28 @@ class Load:
                 sys.exit(f"{count - len(waits)} events got no delta")
         return heard - start, waits
 
+    def run_to_store(self, url: str, count: int, keys: int, prefix: str) -> float:
+        """The seconds from the first event until the store has every key's last shelf.
+
+        Every event must change its shelf. Only the last keys to get an event are timed, since
+        reading all would take longer than writing them. The others are checked afterwards.
+        """
+        start, names = time.monotonic(), [f"{prefix}{n % keys}" for n in range(count)]
+        for name in names:
+            self._send(name)
+        self._producer.flush()
+        ended, seqs = 0.0, Counter(names)
+        with contextlib.closing(Store(url)) as store:
+            for number, name in enumerate(reversed(names[-keys:]), 1):
+                while (shelf := store.read(name, "")) is None or shelf.seq < seqs[name]:
+                    if time.monotonic() - start > SILENCE_SECONDS:
+                        sys.exit(f"the key {name} did not get its last shelf")
+                    time.sleep(0.05)
+                    ended = time.monotonic()
+                if number == min(keys, WATCHED_KEYS):
+                    ended = time.monotonic()
+        return ended - start
+
     def _send(self, key: str) -> None:
         name = str(self._sent)
         tags = [f"tag{self._draw.randrange(1000)}" for _ in range(5)]
@@ -108,13 +136,16 @@ class Bench:
         self._expansion = stack.enter_context(services.expansion(self.folder)).address
 
     @contextlib.contextmanager
-    def job(self, flink: services.Service, flags: list[str], selects: bool) -> Iterator[Load]:
+    def job(
+        self, flink: services.Service, flags: list[str], selects: bool, store: str | None = None
+    ) -> Iterator[Load]:
         with contextlib.closing(Load(self._kafka)) as load:
             command = ["benchmarks.answer_job", self._kafka, load.source, load.sink]
             command += [self._expansion]
             if selects:
                 command = ["beam_csm", "select", f"kafka://{self._kafka}/{load.source}", *SELECT]
-                command += [f"--kafka-output=kafka://{self._kafka}/{load.sink}"]
+                topic = f"kafka://{self._kafka}/{load.sink}"
+                command += [f"--store={store}" if store else f"--kafka-output={topic}"]
                 command += [f"--kafka-expansion-service={self._expansion}"]
                 command += [f"--output={self.folder / load.name}"]
             command += [*BEAM, f"--job_endpoint={flink.address}", f"--job_name={load.name}", *flags]
@@ -150,6 +181,49 @@ def ratios(bench: Bench, args: argparse.Namespace, flags: list[str]) -> Iterator
     seconds, wait = measure("selecting", [*GROUPS, *BUNDLES, *flags], selects=True)
     yield speed_up(f"{events:,} events over {keys:,} new keys", seconds, their_seconds, 0.5)
     yield at_most(f"median latency at {args.rate:g} events/s", wait / their_wait, 1, "×")
+
+
+def cpu_seconds(pid: int) -> float:
+    """The CPU time of all that a process has started, by Linux's /proc."""
+    total = 0.0
+    for children in Path(f"/proc/{pid}/task").glob("*/children"):
+        with contextlib.suppress(OSError):
+            for child in children.read_text().split():
+                ticks = Path(f"/proc/{child}/stat").read_text().rpartition(")")[2].split()[11:15]
+                total += sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") + cpu_seconds(int(child))
+    return total
+
+
+def stores(bench: Bench, args: argparse.Namespace, flags: list[str]) -> Iterator[Row]:
+    """Each job has Flink in one new process, and one Python worker."""
+    keys, events = args.keys or 10_000, args.events or 50_000
+    flags = ["--environment_type=LOOPBACK", *GROUPS, *BUNDLES, *flags]
+
+    def measure(name: str, url: str | None = None) -> float:
+        with (
+            services.flink(bench.folder / name) as flink,
+            bench.job(flink, flags, True, url) as load,
+        ):
+
+            def run(count: int, keys: int, prefix: str) -> float:
+                if url is None:
+                    return load.run(count, keys, prefix=prefix)[0]
+                return load.run_to_store(url, count, keys, prefix)
+
+            run(events // 5, keys // 5, "warm")
+            cpu = cpu_seconds(os.getpid())
+            seconds = statistics.median(run(events, keys, f"round{n}-") for n in range(ROUNDS))
+            micros = 1e6 * (cpu_seconds(os.getpid()) - cpu) / (ROUNDS * events)
+        print(f"{name}: {events / seconds:,.0f} events/s, {micros:.0f} µs of CPU each", flush=True)
+        return seconds
+
+    kafka_seconds = measure("kafka")
+    for name in ("postgresql", "redis"):
+        with getattr(services, name)(bench.folder) as server:
+            with contextlib.closing(Store(server.address)) as store:
+                store.prepare()  # So it can be read before the job has started.
+            seconds = measure(name, server.address)
+        yield speed_up(f"{name}, {keys:,} new keys, against Kafka", seconds, kafka_seconds, 0.7)
 
 
 def peak_mib(process: Path) -> float:
@@ -193,10 +267,11 @@ def many_keys(bench: Bench, args: argparse.Namespace, flags: list[str]) -> Itera
 
 
 def main() -> None:
+    benchmarks = {"ratios": ratios, "many-keys": many_keys, "stores": stores}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
     )
-    parser.add_argument("benchmark", choices=["ratios", "many-keys"])
+    parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--keys", type=int, help="default: 10,000, and 100,000 for many-keys")
     parser.add_argument("--events", type=int, help="default: 50,000, and two a key for many-keys")
     parser.add_argument("--rate", type=float, default=500, help="events/s while latency is timed")
@@ -207,8 +282,7 @@ def main() -> None:
 
     print(f"{os.cpu_count()} cores, flags: {' '.join(flags) or 'none'}")
     with contextlib.ExitStack() as stack:
-        benchmark = ratios if args.benchmark == "ratios" else many_keys
-        for row in benchmark(Bench(stack), args, flags):
+        for row in benchmarks[args.benchmark](Bench(stack), args, flags):
             print(": ".join(filter(None, row)), flush=True)
 
 

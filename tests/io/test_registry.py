@@ -8,11 +8,12 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
+from beam_csm.cli.select import kafka as cli
 from beam_csm.io import ServerError, registry
 from beam_csm.io.kafka import ParseMessagesFn
 from beam_csm.io.kafka_messages import Parser
 from tests.io.test_changes import record
-from tests.runners.test_messages import Message, avro, batch_of
+from tests.runners.test_messages import Message, avro, batch_of, parse_flags
 
 AUTHOR, KEY = record("news.Author", name="string"), record("Key", id="int")
 STORY, INLINE = (
@@ -84,3 +85,9 @@ def test_one_that_fails_stops_the_job_and_rejects_nothing(server, fault, monkeyp
     with pytest.raises(ServerError, match=fault) as failure:
         Parser("avro", None, url or server.url)(avro(INLINE, EVENT, 2))
     assert "hunter2" not in caplog.text + "".join(traceback.format_exception(failure.value))
+
+
+def test_the_flag_alone_makes_a_topic_avro(server):
+    read = cli.source(parse_flags("kafka://127.0.0.1:1/stories", "--schema-registry", server.url))
+    assert batch_of(read._parse_fn, Message(avro(INLINE, EVENT, 2))).events == [EVENT]
+    assert "hunter2" not in str(read.display_data())
