@@ -1,6 +1,6 @@
 """Selector bytes whose head has format version 3. The file is never made again.
 
-Its cases hold version 2 of `CSMS` and `CSMV`, and version 1 of `CSMN` and `CSMF`.
+Its cases hold version 3 of `CSMR`, version 2 of `CSMS` and `CSMV`, and version 1 of `CSMN` and `CSMF`.
 """
 
 from pathlib import Path
@@ -15,6 +15,7 @@ CASES = {case["name"]: case for case in GOLDEN["cases"]}
 ORACLES = {
     "coverage": oracles.Coverage("tags"),
     "following": oracles.FacilityLocation("vector", reference="follow"),
+    "embeddings": oracles.FacilityLocation("vector", metric="cosine"),
 }
 pytestmark = [pytest.mark.usefixtures("plain"), pytest.mark.filterwarnings("ignore")]
 

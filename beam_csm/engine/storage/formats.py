@@ -19,7 +19,7 @@ from beam_csm.events.columns import Integers
 from beam_csm.events.wire import Format
 
 HEAD = Format("state", b"CSMH", 3)
-RETAINED = Format("state", b"CSMR", 2)
+RETAINED = Format("state", b"CSMR", 3)
 
 _CHUNK_BYTES = 2**20
 _BYTES_AT_ONCE = 2**24  # Sealing makes copies, so a large pool is sealed in parts.

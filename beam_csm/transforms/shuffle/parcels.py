@@ -20,7 +20,7 @@ from beam_csm.records import Rejected
 from beam_csm.transforms.shuffle import compression
 from beam_csm.transforms.shuffle.address import Address
 
-FORMAT = Format("parcel of buffered events", b"CSMp", 2)
+FORMAT = Format("parcel of buffered events", b"CSMp", 3)
 MILLIS, RANK, POSITION, LINE = range(4)
 NO_LINE = -1
 
