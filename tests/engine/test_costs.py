@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from beam_csm import InvalidEventError, OptionError, Selector, StateError, testing
 from beam_csm.algorithms.living.budget import Budget
 from beam_csm.algorithms.living.search import Living
-from beam_csm.engine import living_stream
+from beam_csm.engine import living_state
 from beam_csm.engine.eviction.until_expiry import EvictedUntilExpiry
 from beam_csm.engine.ruled_bound import fractional_knapsack, most_that_fit
 from tests.engine.test_living import (
@@ -58,7 +58,7 @@ def test_neither_batches_nor_restores_nor_the_clock_change_a_delta(case, seed):
     ("owner", "name", "broken"),
     [
         (Budget, "of", lambda budget, costs: Budget(1.0, 0 * costs)),
-        (living_stream, "most_that_fit", lambda *_: 1),
+        (living_state, "most_that_fit", lambda *_: 1),
         (EvictedUntilExpiry, "least_costs", lambda self, now: np.full(len(self.values), 9.0)),
     ],
 )

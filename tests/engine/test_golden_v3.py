@@ -1,6 +1,6 @@
 """Selector bytes whose head has format version 3. The file is never made again.
 
-Its cases hold version 3 of `CSMR`, version 2 of `CSMS` and `CSMV`, and version 1 of `CSMN` and `CSMF`.
+It also has version 3 of `CSMR`, version 2 of `CSMS` and `CSMV`, and version 1 of `CSMN` and `CSMF`.
 """
 
 from pathlib import Path
