@@ -59,11 +59,11 @@ def on_flink() -> Iterator[Row]:
     with TemporaryDirectory() as scratch:
         path = write_parquet(Path(scratch, "in.parquet"), count)
         here, there = Path(scratch, "here"), Path(scratch, "there")
+        select(path, here, FLINK_SHARDS)
         with services.cluster(Path(scratch, "cluster")) as cluster:
             flags = "--runner=PortableRunner", f"--job_endpoint={cluster.address}"
             flags += "--environment_type=LOOPBACK", "--parallelism=2"
             usage = select(path, there, FLINK_SHARDS, *flags)
-        select(path, here, FLINK_SHARDS)
         deltas, size = list(read_deltas(here)), path.stat().st_size / 2**20
         if not deltas or deltas != list(read_deltas(there)):
             raise SystemExit("the deltas on Flink differ from those in process")

@@ -57,7 +57,9 @@ def build_content(
     shares = [summary.share for summary in summaries if summary.share is not None]
     arrivals, rules = sum(summary.arrivals for summary in summaries), run.get("rules", {})
     oracle, rejections = run.get("oracle"), tally_rejections(rejected)
-    arrivals_are_input = is_whole and not wording.overlap(w for _, w in labels)
+    arrivals_are_input = (
+        is_whole and "shards" not in run and not wording.overlap(w for _, w in labels)
+    )
     total = rejections["total"]
     accepted_here = arrivals - sum(
         start.seq for history in histories.values() if (start := history.start)
@@ -76,6 +78,7 @@ def build_content(
             "rules": as_cell(wording.rules_text(rules)),
             "expires": has_own_steps,
             "fades": "half_life" in rules,
+            **({"shards": run["shards"]} if "shards" in run else {}),
         },
         "totals": {
             "streams": len(labels),

@@ -1,6 +1,7 @@
 """Plays a script of events and watermarks through a selection by the minute, into a folder.
 
-Usage: SCRIPT OUTPUT LATENESS BEAM_FLAG...  A step of the script is a watermark or a list of events.
+Usage: SCRIPT OUTPUT LATENESS SHARDS BEAM_FLAG...  A step of the script is a watermark or a list of
+events. SHARDS may be 0.
 """
 
 import json
@@ -23,7 +24,7 @@ def stamped(event):
     return TimestampedValue(json.dumps(event).encode(), Timestamp(micros=1000 * event["time"]))
 
 
-def main(script, output, lateness, *flags):
+def main(script, output, lateness, shards, *flags):
     # Prism and Flink take a TestStream of bytes and of nothing else.
     stream = TestStream(coder=BytesCoder())
     for step in json.loads(Path(script).read_text()):
@@ -38,6 +39,7 @@ def main(script, output, lateness, *flags):
         key="section",
         window=FixedWindows(60),
         allowed_lateness=int(lateness),
+        shards=int(shards) or None,
         **articles.OPTIONS,
     )
     with beam.Pipeline(options=PipelineOptions(list(flags), streaming=True)) as pipeline:

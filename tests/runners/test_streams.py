@@ -4,17 +4,19 @@ import json
 import random
 
 import pytest
+from apache_beam.transforms.window import FixedWindows
 
 from beam_csm.io import read_deltas, read_rejected, read_snapshots
 from tests.runners import articles
 from tests.runners.jobs import running
+from tests.transforms.harness import in_order, run
 
 pytestmark = pytest.mark.runners
 
 
-def play(folder, script, lateness, flags):
+def play(folder, script, lateness, flags, shards=0):
     (folder / "script.json").write_text(json.dumps(script))
-    arguments = [folder / "script.json", folder / "out", lateness, *flags]
+    arguments = [folder / "script.json", folder / "out", lateness, shards, *flags]
     with running(folder / "job.log", "-m", "tests.runners.scripted_job", *arguments) as job:
         job.finish()
     return folder / "out"
@@ -25,21 +27,38 @@ def once_each(records):
     return list({repr(record): record for record in records}.values())
 
 
-@pytest.mark.parametrize("runner_flags", ["prism", "flink"], indirect=True)
-def test_events_out_of_order_are_taken_in_order(runner_flags, tmp_path):
-    events, draw = articles.articles(480), random.Random(0)
+def out_of_order(events):
+    draw = random.Random(0)
     waiting = sorted(events, key=lambda event: event["time"] + draw.randrange(20_000))
     script = []
     while waiting:
         script += [min(event["time"] for event in waiting), waiting[:40]]
         del waiting[:40]
+    return script
 
-    output = play(tmp_path, script, 0, runner_flags)
+
+@pytest.mark.parametrize("runner_flags", ["prism", "flink"], indirect=True)
+def test_events_out_of_order_are_taken_in_order(runner_flags, tmp_path):
+    events = articles.articles(480)
+
+    output = play(tmp_path, out_of_order(events), 0, runner_flags)
 
     expected = articles.expected_deltas(events, articles.minute_of)
     assert articles.in_order(once_each(read_deltas(output))) == expected
     assert sum(snapshot.seq for snapshot in once_each(read_snapshots(output))) == len(events)
     assert list(read_rejected(output)) == []
+
+
+@pytest.mark.parametrize("runner_flags", ["flink"], indirect=True)
+def test_shards_give_the_output_of_a_bounded_run(runner_flags, tmp_path):
+    events = articles.articles(240)
+
+    output = play(tmp_path, out_of_order(events), 0, runner_flags, shards=3)
+
+    options = {"key": "section", "time": "time", "window": FixedWindows(60), **articles.OPTIONS}
+    wanted = run(events, articles.K, shards=3, **options)
+    assert in_order(read_deltas(output)) == wanted.deltas
+    assert in_order(read_snapshots(output)) == wanted.snapshots
 
 
 def test_on_prism_a_late_event_never_restarts_its_window(prism_flags, tmp_path):

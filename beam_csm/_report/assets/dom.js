@@ -2,7 +2,8 @@
 
 const report = JSON.parse(document.getElementById("data").textContent);
 // A shelf's own step, such as an expiry or a refill, takes a seq, just as an event does.
-const [STEP, EVENTS] = report.run.expires ? ["step", "Steps"] : ["arrival", "Events"];
+const [STEP, EVENTS] =
+  report.run.expires || report.run.shards ? ["step", "Steps"] : ["arrival", "Events"];
 
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
