@@ -342,6 +342,8 @@ def cluster(folder: Path, retained: int = 1, light: bool = False) -> Iterator[Cl
         "taskmanager.numberOfTaskSlots": 2,
         "taskmanager.cpu.cores": 1,
         **{f"taskmanager.memory.{part}": size for part, size in _TASK_MANAGER_MEMORY.items()},
+        # By default each shuffle of a batch job takes a quarter of these network buffers.
+        "taskmanager.network.sort-shuffle.min-buffers": 32,
         "heartbeat.interval": "1 s",  # Two that cannot be delivered mean a lost task manager.
         # It tries once a second, also while it waits for a new task manager on a busy machine.
         "restart-strategy.fixed-delay.attempts": 60,
