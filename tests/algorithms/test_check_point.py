@@ -75,6 +75,7 @@ def worst_margin(k, oracle, events, optima, seeds=6, **options):
     return min(totals[floors > 0] / seeds / floors[floors > 0], default=1)
 
 
+@pytest.mark.slow
 @both_modes
 @settings(max_examples=15)
 @given(tag_streams(13, items=20), st.sampled_from([(1, 2), (2, 2), (3, 2), (6, 3), (10, 2)]))

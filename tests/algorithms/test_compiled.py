@@ -85,6 +85,7 @@ def settings(rng, algorithm):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["check-point", "guarded-swap", "living"])
 @pytest.mark.parametrize("weights", [{}, WEIGHTS], ids=["plain", "weighted"])
 @pytest.mark.parametrize("name", COMPILED)

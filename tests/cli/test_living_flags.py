@@ -14,6 +14,7 @@ LOG = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "gains", "rejected"),
     [

@@ -32,6 +32,7 @@ def test_quick_commands_import_nothing_heavy(line):
     assert imported.isdisjoint({"apache_beam", "numba", "pyarrow", "scipy"})
 
 
+@pytest.mark.slow
 def test_two_worker_processes_agree_and_say_nothing(cli, save):
     save("more.jsonl", make_events(80)[40:])
     line = f"select in.jsonl more.jsonl {COVER} --key note"

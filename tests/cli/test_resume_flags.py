@@ -116,6 +116,7 @@ def test_what_does_not_fit_is_refused_before_the_run(cli, monday, monkeypatch):
     assert not Path("tue").exists()
 
 
+@pytest.mark.slow
 def test_damage_behind_valid_checksums_is_refused_or_harmless(cli, save):
     save("mon.jsonl", day(1))
     save("tue.jsonl", day(2))

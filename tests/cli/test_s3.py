@@ -47,6 +47,7 @@ def bucket(endpoint, monkeypatch):
     return made
 
 
+@pytest.mark.slow
 def test_select_replay_and_report(cli, bucket):
     url = f"s3://{bucket.name}"
     assert cli(f"select in.jsonl {COVER} --output here").code == 0
@@ -68,6 +69,7 @@ def test_select_replay_and_report(cli, bucket):
     assert list(io.read_members(f"{url}/out")) == list(io.read_members("here"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["", "/", "/in/*/*.parquet", "/in/part=a/**/*.parquet"])
 def test_patterns_with_no_pipeline(bucket, pattern):
     events = list(io.read_events(f"s3://{bucket.name}{pattern}"))

@@ -36,6 +36,7 @@ def shelf(tmp_path_factory):
     return folder / "out", done.stdout
 
 
+@pytest.mark.slow
 def test_the_shelf_holds_one_text_of_each_topic(shelf):
     folder, printed = shelf
     (last,) = io.read_snapshots(folder)

@@ -48,6 +48,7 @@ def test_every_step_keeps_the_budget_all_other_rules_and_the_certificate(case):
     check_every_step(*case)
 
 
+@pytest.mark.slow
 @settings(WITH_FIXTURE, max_examples=60)
 @given(budget_cases(), st.integers(0, 99))
 def test_neither_batches_nor_restores_nor_the_clock_change_a_delta(case, seed):

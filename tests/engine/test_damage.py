@@ -64,6 +64,7 @@ class Case:
 case_of = cache(Case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_damage_behind_valid_checksums_is_refused_or_harmless(name):
     case, accepted = case_of(name), 0

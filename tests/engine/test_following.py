@@ -65,6 +65,7 @@ def tiny(monkeypatch):
     monkeypatch.setattr(sampling, "_SAMPLE_PER_MEMBER", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("tiny", "plain")
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("rules", RULES)

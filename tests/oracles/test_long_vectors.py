@@ -46,6 +46,7 @@ def test_narrower_registers_give_the_same_bits(tmp_path):
     assert pair_sums(points, points, False).tobytes() == theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CASES, "following"])
 def test_deltas_depend_on_neither_batches_nor_types_nor_restores(name):
     whole = embeddings.selector(name)

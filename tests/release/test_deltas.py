@@ -22,6 +22,7 @@ CORRECTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in RELEASED if not any(map(n.count, CORRECTED))])
 def test_a_stream_gives_what_it_gave_in_the_release(name):
     ours, theirs = streams.Run(name).summary(), RELEASED[name]

@@ -248,6 +248,7 @@ def test_a_living_shelf_that_ends_empty(show):
     assert box(page, "#value .snapshot >> nth=0")["top"] > 0
 
 
+@pytest.mark.slow
 def test_a_resumed_run_is_drawn_from_its_snapshot(show):
     start = snapshot(9000, 70, ["a", "b"], 2, 3, kept={"b": {"title": "A vote"}})
     records = [delta(9050, 71, "c", "a")], [start, snapshot(9100, 71, ["b", "c"], 71, 80)]

@@ -17,6 +17,8 @@ from tests.runners.topics import Broker
 def pytest_collection_modifyitems(items):
     """One Flink at a time: one process runs all these tests, and starts its cluster last."""
     for item in items:
+        if item.get_closest_marker("runners") or "installed" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
         if {"flink", "broker", "installed"} & set(item.fixturenames) or (
             item.get_closest_marker("runners") and "flink" in item.name
         ):
