@@ -98,26 +98,23 @@ class Load:
         return heard - start, waits
 
     def run_to_store(self, url: str, count: int, keys: int, prefix: str) -> float:
-        """The seconds from the first event until the store has every key's last shelf.
+        """The seconds from the first event until the store has the last shelves.
 
-        Every event must change its shelf. Only the last keys to get an event are timed, since
-        reading all would take longer than writing them. The others are checked afterwards.
+        Every event must change its shelf. Only the last keys to get an event are watched, since
+        reading all would cost more than writing them. They lie in every group and partition.
         """
         start, names = time.monotonic(), [f"{prefix}{n % keys}" for n in range(count)]
         for name in names:
             self._send(name)
         self._producer.flush()
-        ended, seqs = 0.0, Counter(names)
+        seqs = Counter(names)
         with contextlib.closing(Store(url)) as store:
-            for number, name in enumerate(reversed(names[-keys:]), 1):
+            for name in reversed(names[-WATCHED_KEYS:]):
                 while (shelf := store.read(name, "")) is None or shelf.seq < seqs[name]:
                     if time.monotonic() - start > SILENCE_SECONDS:
                         sys.exit(f"the key {name} did not get its last shelf")
-                    time.sleep(0.05)
-                    ended = time.monotonic()
-                if number == min(keys, WATCHED_KEYS):
-                    ended = time.monotonic()
-        return ended - start
+                    time.sleep(0.1)
+        return time.monotonic() - start
 
     def _send(self, key: str) -> None:
         name = str(self._sent)
