@@ -40,6 +40,7 @@ class Case:
         return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_damage_behind_valid_checksums_is_refused_or_harmless(name, monkeypatch):
     monkeypatch.setattr("beam_csm.transforms.state.cache.Cache.take", lambda *_: None)

@@ -52,6 +52,7 @@ def members(snapshots):
     return {each.key: sorted(each.members) for each in snapshots}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KEYS)
 @in_all_conditions
 def test_a_stored_living_shelf_goes_on_to_the_end(name):

@@ -172,6 +172,7 @@ def test_the_windows_of_a_stream_give_the_deltas_of_a_bounded_run():
     assert live.deltas == run(events, key_groups=2, **options).deltas
 
 
+@pytest.mark.slow
 def test_an_oracle_that_samples_its_key_takes_them_too():
     events = [event(t, desk="a", xy=[t, 1]) for t in range(1, 4)] + [removal(4, "e2", "ban")]
     got = run(events, 3, oracles.FacilityLocation("xy"), key_groups=2, **KEYED)

@@ -46,6 +46,7 @@ def monday():
     return run(MONDAY, save_state=True, **LIVING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [None, SlidingWindows(100, 50)], ids=["global", "sliding"])
 def test_three_days_give_the_deltas_of_one_run(window):
     options, deltas, snapshots, earlier = {**LIVING, "window": window}, [], [], {}
@@ -66,6 +67,7 @@ def test_a_resumed_run_starts_with_a_snapshot_and_ranks_quiet_keys_too():
     assert sorted(each.id for each in got.members) == ["e1", "e2", "e3"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("runner", "groups"), [(BUNDLED, None), (BUNDLED, 2), (PRISM, 2)])
 def test_a_stream_starts_from_a_batch_jobs_state(monday, runner, groups):
     stop = EVENTS[-1]["t"] + 0.5
@@ -97,6 +99,7 @@ def sampled_monday(events):
     return run(events, oracle=sampled, save_state=True)
 
 
+@pytest.mark.slow
 def test_a_reference_follows_through_saved_state_and_into_a_stream():
     events = [each | {"t": n} for n, each in enumerate(random_events(80))]
     options = {"oracle": oracles.FacilityLocation("xy"), "time": "t"}

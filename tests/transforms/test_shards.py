@@ -139,6 +139,7 @@ def tiny_reports(monkeypatch):
     monkeypatch.setattr(narrowing, "_whole_events", lambda *_: 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", RULES)
 @pytest.mark.parametrize("name", ORACLES)
 @settings(QUICK, max_examples=2)
