@@ -98,6 +98,7 @@ def test_each_objective_gives_the_same_bits(monkeypatch, name, weights, algorith
         check(monkeypatch, k, ORACLES[name][0], events, 1 + 15 * seed, **options | weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_digests_and_sidesteps_go_the_same_way_on_a_living_shelf(monkeypatch, seed):
     rng = random.Random(seed)

@@ -41,6 +41,7 @@ def step_through(algorithm, events, formula):
         check_witness(algorithm, events[: row + 1], formula)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("oracle", "formula"), ORACLES.values(), ids=ORACLES)
 def test_the_witness_holds_for_every_oracle(oracle, formula):
     events = rich_events(16, seed=4)

@@ -142,6 +142,7 @@ def test_overwriting_without_saving_leaves_no_outdated_state(cli, monday):
     assert not Path("mon", STATE).exists()
 
 
+@pytest.mark.slow
 def test_pipelines_and_the_command_resume_each_other(cli, save):
     save("log.jsonl", [{"xy": [n, n % 3]} for n in range(9)])
 

@@ -71,6 +71,7 @@ def test_options_reach_the_engine(cli, flags, options):
     assert deltas() == expected(**options) != expected()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "oracle"),
     [
@@ -110,6 +111,7 @@ def test_a_users_oracle_from_the_current_folder(cli, name):
     assert snapshot.value == len(tags) > 10
 
 
+@pytest.mark.slow
 def test_a_derived_bandwidth_is_printed_and_repeats_the_run(cli, save):
     save("points.jsonl", POINTS)
     line = "select points.jsonl --output out -k 4 --oracle log-det --field xy --overwrite"

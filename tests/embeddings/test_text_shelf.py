@@ -51,6 +51,7 @@ def test_words_alone_do_not_find_the_topics():
     assert len(topics_of(by_words.snapshot().members)) <= K // 2
 
 
+@pytest.mark.slow
 def test_the_shelf_gives_up_the_flood_one_text_at_a_time(shelf):
     deltas = list(io.read_deltas(shelf[0]))
     assert topics_of([delta.added[0] for delta in deltas[:K]]) == {"weather"}

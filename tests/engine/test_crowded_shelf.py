@@ -31,6 +31,7 @@ def snapshots(events, oracle, every, **options):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rules", "certified"),
     [

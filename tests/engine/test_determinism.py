@@ -13,6 +13,7 @@ EVENTS = rich_events(150)
 EVENTS[40:40] = [EVENTS[39], EVENTS[2], EVENTS[20]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES.values(), ids=MODES)
 @pytest.mark.parametrize("name", ORACLES)
 def test_one_batch_equals_any_batches_with_restores_between(name, mode):

@@ -25,6 +25,7 @@ def opened(case):
     return selector, model, events[GOLDEN["taken"] :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_it_opens_whole_and_goes_on(case):
     (selector, model, later), view = opened(case), View()

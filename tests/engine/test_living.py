@@ -34,6 +34,7 @@ def cases(draw):
     return draw(st.integers(1, 4)), draw(st.sampled_from(sorted(ORACLES))), rules, options, events
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(cases())
 def test_every_step_keeps_the_rules_and_the_certificate(case):
@@ -69,6 +70,7 @@ def check_every_step(k, name, rules, options, events):
         assert snapshot.upper_bound >= model.optimum() - 1e-9
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(cases(), st.integers(0, 99))
 def test_neither_batches_nor_restores_nor_the_clock_change_a_delta(case, seed):

@@ -42,6 +42,7 @@ def test_gains_losses_and_swaps_match_the_formula(oracle, formula):
         assert (change, tried.get(slot, 0)) == pytest.approx((best, best), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["check-point", "guarded-swap", "swapping", "encompassing-set"])
 @pytest.mark.parametrize("name", ["coverage", "facility-rbf", "log-det-rbf"])
 def test_the_floor_holds_at_every_step_across_epochs(name, mode):
@@ -119,6 +120,7 @@ def test_a_repeat_that_comes_later_is_no_conflict_and_no_fresher():
     assert selector.add({"id": "a", "t": 10, "tags": [1]}).value == 0.5
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     st.sampled_from(sorted(ORACLES)),

@@ -44,6 +44,7 @@ def select(folder, source):
     return list(read_deltas(folder / "out"))
 
 
+@pytest.mark.slow
 def test_files_of_every_format_are_taken_in_order(tmp_path, small_splits):
     events = make_events(360)
     paths = [tmp_path / f"{9 - rank}.{format}" for rank, format in enumerate(FORMATS)]

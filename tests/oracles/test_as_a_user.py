@@ -49,6 +49,7 @@ def test_a_first_vector_of_the_wrong_length_is_rejected_alone(select, name, odd)
     assert snapshot.members == by_selector(GOOD, 4, FREE_LENGTH[name])[0].members
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"max_candidates": 3}, {"upsert": True}])
 @pytest.mark.parametrize("odd", ODD)
 @pytest.mark.parametrize("name", FREE_LENGTH)

@@ -220,6 +220,7 @@ def test_the_headline_says_what_it_leaves_out(show, keys, tiles):
     assert "leaving out 170 rejected records (85% of the input)" in headline
 
 
+@pytest.mark.slow
 def test_selecting_nothing_is_no_success(show):
     page = show(content_of([], [snapshot(9, 0, [], 0, 0)]))
     assert texts(page, "#figures .lead > *")[1:] == ["–", "no event is worth anything"]
@@ -236,6 +237,7 @@ def test_members_are_ranked_and_labelled(show):
     assert texts(page, "#tenure .label") == [HOSTILE[1], "A vote"]
 
 
+@pytest.mark.slow
 def test_a_living_shelf_that_ends_empty(show):
     deltas = [delta(1, 1, "a", value=4), delta(5, 2, "", "a", value=0)]
     ends = [snapshot(2, 1, ["a"], 4, 8), snapshot(5, 2, [], 0, 0, algorithm="living", floor=0)]

@@ -15,9 +15,12 @@ from tests.runners.topics import Broker
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One Flink at a time: one process runs all these tests, and starts its cluster last."""
+    """Calls this folder's tests slow, and lets one Flink run at a time.
+
+    So one process runs all that need it, and starts its cluster last.
+    """
     for item in items:
-        if item.get_closest_marker("runners") or "installed" in item.fixturenames:
+        if item.path.parent.name == "runners":
             item.add_marker(pytest.mark.slow)
         if {"flink", "broker", "installed"} & set(item.fixturenames) or (
             item.get_closest_marker("runners") and "flink" in item.name

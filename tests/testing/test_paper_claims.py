@@ -24,6 +24,7 @@ def figures(output, claim, **wanted):
     return found
 
 
+@pytest.mark.slow
 def test_alignment_holds_local_search_to_a_half_and_min_max_reaches_three_quarters(output):
     for row in figures(output, "routines", series="local-search"):
         assert row["share"] == 0.5
@@ -33,6 +34,7 @@ def test_alignment_holds_local_search_to_a_half_and_min_max_reaches_three_quarte
         assert row["share"] == pytest.approx(0.75, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("claim", ["aligned", "lifted"])
 def test_nothing_passes_the_ceiling(output, claim):
     rows = figures(output, claim)

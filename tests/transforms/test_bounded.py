@@ -30,6 +30,7 @@ def stamp(each):
     return TimestampedValue(each, each["t"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runner", [IN_PROCESS, BUNDLED, PRISM])
 def test_shuffled_events_give_the_deltas_of_a_selector(runner):
     options = {"key": "section", "time": "t", "keep": "xy", "seed": 5, **EVERY_DELTA}
@@ -68,6 +69,7 @@ def spans(size, period):
     return lambda each: [interval(s, s + size) for s in starts if s <= each["t"] < s + size]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("window_fn", "windows", "runner", "upstream"),
     [

@@ -30,6 +30,7 @@ def write_avro(path, events):
         fastavro.writer(file, SCHEMA, events)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suffix", "write"), [("jsonl", write_json), ("avro", write_avro)])
 @pytest.mark.parametrize("textbook", [False, True])
 def test_shuffled_files_with_several_keys_give_a_selectors_deltas(

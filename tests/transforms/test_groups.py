@@ -44,6 +44,7 @@ def of_key(records, key):
     return without_keys(each for each in records if each.key == key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ages", [False, True])
 def test_a_group_gives_each_key_its_outputs_through_misses_and_compactions(conditions, ages):
     draw = random.Random(str(conditions))

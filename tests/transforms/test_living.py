@@ -147,6 +147,7 @@ def test_a_window_ages_to_its_end_unless_a_drain_comes_first():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snapshots", [{"snapshot_every": 4}, {"snapshot_interval_millis": 15_000}])
 @in_all_conditions
 def test_snapshots_count_expiries_and_do_not_depend_on_the_watermarks_pace(snapshots):

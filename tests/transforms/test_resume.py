@@ -76,6 +76,7 @@ def test_a_stream_starts_from_a_batch_jobs_state(monday, runner, groups):
     assert in_order(monday.deltas + got.deltas) == run(EVENTS, until=stop, **LIVING).deltas
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streams", [False, True])
 def test_a_window_that_was_over_does_not_start_again(streams):
     options = {"time": "t", "window": FixedWindows(10), "allowed_lateness": 6}
@@ -128,6 +129,7 @@ def test_events_from_before_the_saved_ones_are_taken_with_a_warning(caplog):
     assert "older than others that the resumed state has taken" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other", "cause"),
     [
@@ -142,6 +144,7 @@ def test_other_options_are_refused_by_name(monday, other, cause):
         run(TUESDAY, resume=monday.state, **LIVING | other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("harm", "cause"),
     [

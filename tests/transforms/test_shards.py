@@ -184,6 +184,7 @@ def test_so_does_that_of_each_interval(tiny_reports, seed):
         assert snapshot.upper_bound >= best_possible(living(events, end, {}), 2, TAGS, {}, end)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", RULES)
 @QUICK
 @given(st.integers(0, 10**6))
