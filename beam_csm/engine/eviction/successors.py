@@ -6,7 +6,6 @@ outlast and outweigh, and to the best of each capped group in each cohort. Under
 event's value counts for the share of it that the event takes up.
 """
 
-import bisect
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +16,8 @@ from beam_csm.engine.eviction.shortlist import most_promising
 from beam_csm.engine.ruled_bound import places_in_groups
 from beam_csm.events.columns import Floats, Integers
 from beam_csm.events.rules import END, GROUPS
-from beam_csm.objectives.base import Evaluation, as_rows
+from beam_csm.jit.kernels import kernel
+from beam_csm.objectives.base import Evaluation
 from beam_csm.search.greedy import greedy
 
 COHORTS = 12
@@ -72,9 +72,20 @@ def outclassed_by(values: Floats, ends: Integers) -> Integers:
     order = np.lexsort((-np.arange(len(values)), -values, -ends))
     if len(ends) and ends.min() == ends.max():
         return order.argsort()
-    outlasting: list[float] = []
-    counts = []
-    for cost in (-values[order]).tolist():
-        counts.append(bisect.bisect(outlasting, cost))
-        outlasting.insert(counts[-1], cost)
-    return as_rows(counts)[order.argsort()]
+    counts = np.empty(len(order), np.int64)
+    counts[order] = _earlier_and_lower(np.argsort(-values[order], kind="stable"))
+    return counts
+
+
+@kernel
+def _earlier_and_lower(places: Integers) -> Integers:
+    """For each place, how many lower ones come before it in this order. It is a Fenwick tree."""
+    counts, tree = np.zeros(len(places), np.int64), np.zeros(len(places) + 1, np.int64)
+    for index in range(len(places)):
+        place = node = places[index]
+        while node > 0:
+            counts[place], node = counts[place] + tree[node], node & (node - 1)
+        node = place + 1
+        while node < len(tree):
+            tree[node], node = tree[node] + 1, node + (node & -node)
+    return counts

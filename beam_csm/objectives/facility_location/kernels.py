@@ -31,16 +31,20 @@ def store(tiles: Floats, peaks: Floats, block: Floats, first_row: int) -> None:
 @kernel
 def copy_rows(source: Floats, rows: Integers, tiles: Floats, peaks: Floats, first_row: int) -> None:
     """Writes these rows of other tiles. It goes a tile at a time, which suits the cache."""
-    start = 0
+    start, points, flat = 0, tiles.shape[1], source.reshape(-1)
+    offsets = np.empty(LANES, np.uint64)  # of each row's first similarity in the source
     while start < len(rows):
         tile, first_lane = divmod(first_row + start, LANES)
         count = min(LANES - first_lane, len(rows) - start)
-        for point in range(tiles.shape[1]):
-            peak = peaks[tile, point]
+        for step in range(count):
+            offsets[step] = (
+                rows[start + step] // LANES * points * LANES + rows[start + step] % LANES
+            )
+        for point in range(points):
+            peak, lanes = peaks[tile, point], tiles[tile, point, first_lane:]
             for step in range(count):
-                row = rows[start + step]
-                similarity = source[row // LANES, point, row % LANES]
-                tiles[tile, point, first_lane + step], peak = similarity, max(peak, similarity)
+                similarity = flat[offsets[step] + np.uint64(point * LANES)]
+                lanes[step], peak = similarity, max(peak, similarity)
             peaks[tile, point] = peak
         start += count
 
