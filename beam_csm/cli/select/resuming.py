@@ -15,13 +15,13 @@ from beam_csm.cli import terminal
 from beam_csm.engine.options import Options
 from beam_csm.errors import OptionError, StateError
 from beam_csm.events.arrivals import Labels
-from beam_csm.events.columns import Column
 from beam_csm.events.extraction.identifiers import as_field
 from beam_csm.io import files, state
 from beam_csm.io.formats import detect, text
 from beam_csm.io.formats.base import Source
 from beam_csm.io.outputs import STATE_FILE
 from beam_csm.oracles import Oracle
+from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.settings import Settings
 from beam_csm.transforms.state import census
 from beam_csm.transforms.state.layout import check_layout, layout_of
@@ -122,17 +122,13 @@ class Handover:
         if not self.resumes:
             return
         args, windowing = self._args, Windowing(window or GlobalWindows())
-        settings = Settings(as_field("key", args.key), shards=options.shards)
+        settings = Settings(as_field("key", args.key), shards=options.shards, resumes=True)
         layout = layout_of(settings, Labels(args.id, args.time, None), windowing)
         with self._refusing():
             check_layout(self._manifest.layout, layout)
             if saved := self._example:
                 opened = saved.opened()
-                sample = tuple(map(Column.from_wire, opened.progress.sample or ()))
-                is_sampled = oracle.needs_sample and (
-                    sample or options.shards or not oracle.can_follow
-                )
-                objective = oracle.objective(sample if is_sampled else None)
+                objective = KeyDispatcher(settings, options, oracle).objective(opened.progress)
                 opened.load(b"check", options, lambda: objective, saved.address)
 
     def check_output(self, from_topic: bool) -> None:
