@@ -6,12 +6,12 @@ Reviews are due at points that depend on the events alone, so batching changes n
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from beam_csm.engine.eviction.successors import outclassed_by
+from beam_csm.engine.eviction.successors import GOLDEN_RATIO, outclassed_by
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.sampling import sample_size
@@ -22,7 +22,6 @@ from beam_csm.events.wire import Format
 
 REFERENCE = Format("state", b"CSMF", 1)
 
-_GOLDEN_RATIO = 0.6180339887498949  # Its multiples spread evenly over any stretch of the stream.
 # A sample is adopted when one of so many parts of it has changed. Until then that part is not
 # represented. Where events age, adoptions never grow rarer, so each waits for more.
 _PARTS, _AGEING_PARTS = 16, 8
@@ -87,13 +86,14 @@ class Reference(NamedTuple):
         return REFERENCE.seal([self.seqs.astype("<i8").tobytes(), wires])
 
     @classmethod
-    def restored(cls, exported: Mapping[str, Any], chunks: Iterable[bytes]) -> Self:
-        if len(own := [chunk for chunk in chunks if chunk.startswith(REFERENCE.tag)]) != 1:
+    def restored(cls, exported: Mapping[str, Any], contents: Sequence[Any]) -> Self:
+        """Takes what `export` gave, and the contents of the history's chunks of this format."""
+        if len(contents) != 1:
             raise ValueError("its reference is missing or doubled")
-        with REFERENCE.opened(own[0]) as (seqs, wires):
-            features = tuple(map(Column.from_wire, wires))
-            schedule = (int(exported[name]) for name in cls._fields[2:])
-            return cls(np.frombuffer(seqs, "<i8").astype(np.int64), features, *schedule)
+        seqs, wires = contents[0]
+        features = tuple(map(Column.from_wire, wires))
+        schedule = (int(exported[name]) for name in cls._fields[2:])
+        return cls(np.frombuffer(seqs, "<i8").astype(np.int64), features, *schedule)
 
 
 def rows_to_retain(options: Options, pool: Pool, living: Integers, now: int) -> Integers:
@@ -110,7 +110,7 @@ def rows_to_retain(options: Options, pool: Pool, living: Integers, now: int) -> 
 def _priorities(options: Options, pool: Pool, rows: Integers, now: int) -> Floats:
     """Heavier events come first. One that has faded away has infinity."""
     rules = options.rules
-    draws: Floats = (pool.seqs[rows] + options.seed % 2**20) * _GOLDEN_RATIO % 1
+    draws: Floats = (pool.seqs[rows] + options.seed % 2**20) * GOLDEN_RATIO % 1
     if not rules.weighted or not len(rows):
         return draws
     relevances, born = pool.objective.features[-1].values.reshape(-1, 2)[rows].T

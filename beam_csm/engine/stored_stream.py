@@ -109,9 +109,9 @@ class StoredStream(StreamState):
             if options.rules.has_rule_columns:
                 chunks = stream._import(stored.progress, chunks, rows)
             if stored.reference is not None:
-                stream._reference = Reference.restored(stored.reference, chunks)
+                contents, chunks = REFERENCE.separate(chunks)
+                stream._reference = Reference.restored(stored.reference, contents)
                 stream._resample(stream._reference)
-                chunks = [chunk for chunk in chunks if not chunk.startswith(REFERENCE.tag)]
             stream._value, stream._evicted = stored.value, read_evicted(chunks, evicted)
             pool = stream._empty_pool()
             if len((retained := formats.retained_events(chunks, rows))[1]):

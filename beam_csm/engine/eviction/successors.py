@@ -21,7 +21,8 @@ from beam_csm.objectives.base import Evaluation
 from beam_csm.search.greedy import greedy
 
 COHORTS = 12
-_GOLDEN_RATIO = 0.6180339887498949  # Its multiples spread evenly, so ties are thinned evenly.
+GOLDEN_RATIO = 0.6180339887498949
+"""Its multiples spread evenly, so they draw an even sample of any stretch of a stream."""
 
 
 def successors(
@@ -41,7 +42,7 @@ def successors(
     values = objective.singletons[rows] / shares[rows]
     # A cohort's width is a power of two, so that its borders stay from one eviction to the next.
     cohorts = ends >> (int(ends.max() - ends.min()) // COHORTS).bit_length()
-    merit = np.lexsort((seqs[rows] * _GOLDEN_RATIO % 1, outclassed_by(values, ends))).argsort()
+    merit = np.lexsort((seqs[rows] * GOLDEN_RATIO % 1, outclassed_by(values, ends))).argsort()
     ranks, by_value = merit, np.argsort(-values, kind="stable")
     for column, most in enumerate(caps, GROUPS):
         places = places_in_groups((rule_columns[rows, column] + cohorts)[by_value])[

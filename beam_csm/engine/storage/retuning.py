@@ -62,9 +62,9 @@ def retuned(
             held[members] = True
     arrivals = with_columns_of(new, old, arrivals, np.full(rows, NO_TIME))
     decay, factor = _new_weights(old, new, progress, clock)
-    evicted = _evicted_chunks(head, chunks, options, factor, clock)
+    evicted = _evicted_chunks(head, chunks, old, options, factor, clock)
     progress |= {"now": progress["now"] if old.living else clock, "epoch": decay.epoch}
-    if not _evicted_count_as_before(head, options):
+    if not _evicted_count_as_before(head, old, options):
         progress.pop("evicted_costs", None)
     if new.living:
         horizon = progress.get("horizon", -FOREVER)
@@ -183,18 +183,16 @@ def _has_clock(rules: Rules, progress: Mapping[str, Any]) -> bool:
     return bool(rules.living or rules.half_life) and progress["now"] > -FOREVER
 
 
-def _evicted_count_as_before(head: Head, options: Options) -> bool:
-    old, new = (
-        (r.half_life, r.max_age, bool(r.living)) for r in (stored_rules(head), options.rules)
-    )
-    return old == new and options.k <= int(head.terms["k"])
+def _evicted_count_as_before(head: Head, old: Rules, options: Options) -> bool:
+    was, now = ((r.half_life, r.max_age, bool(r.living)) for r in (old, options.rules))
+    return was == now and options.k <= int(head.terms["k"])
 
 
 def _evicted_chunks(
-    head: Head, chunks: list[bytes], options: Options, factor: float, clock: int
+    head: Head, chunks: list[bytes], old: Rules, options: Options, factor: float, clock: int
 ) -> list[bytes]:
     """What is remembered of evicted events. An empty summary says that it is no longer known."""
-    old, new, old_k = stored_rules(head), options.rules, int(head.terms["k"])
+    new, old_k = options.rules, int(head.terms["k"])
     plain, living = Evicted(), EvictedUntilExpiry(old.max_age)
     if old.living:
         living = living.from_chunks(chunks, head.progress["forgone"], old.max_age).alive_at(clock)
@@ -203,7 +201,7 @@ def _evicted_chunks(
     values = living.values if old.living else plain.singletons
     if not len(values):
         return []
-    if _evicted_count_as_before(head, options) and not plain.is_version_1:
+    if _evicted_count_as_before(head, old, options) and not plain.is_version_1:
         return living.to_chunks() + write_evicted(plain)
     # An event that is not among them is worth no more than k that are, and lasts no longer.
     copies = -(-options.k // old_k)
