@@ -16,6 +16,7 @@ from numba.experimental import structref
 from numba.extending import infer_getattr, lower_builtin
 
 from beam_csm.jit.jitable import compiled_body, for_each_jitable
+from beam_csm.jit.reference_counts import KernelCompiler
 
 # There is no fast-math: sums keep their order, so results do not depend on the vector width.
 # Kernels keep the GIL, since most calls are shorter than handing it to another thread and back.
@@ -25,10 +26,11 @@ _CLASSES: set[type] = set()
 
 def compile_kernel(function: Callable[..., Any]) -> Any:
     """Returns numba's dispatcher, which caches code beside the source or in the user's cache."""
+    options: dict[str, Any] = dict(_OPTIONS, pipeline_class=KernelCompiler)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
 
 
 @cache

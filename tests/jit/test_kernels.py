@@ -1,15 +1,18 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 
 import beam_csm
 from beam_csm.jit import fingerprint
 from beam_csm.jit.kernels import kernel
+from beam_csm.jit.reference_counts import KernelCompiler
 
 PACKAGE = Path(beam_csm.__file__).parent
 
@@ -82,3 +85,21 @@ def test_no_files_import_each_other_in_a_circle():
                 inner = (f"{node.module}.{alias.name}" for alias in node.names)
                 graph[name] |= {each if each in sources else node.module for each in inner}
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_kernels_count_references_plainly_and_other_compiled_code_does_not():
+    def sliced(values):
+        return values[1:], np.zeros(3)[:2]
+
+    ours, theirs = numba.njit(pipeline_class=KernelCompiler)(sliced), numba.njit(sliced)
+    values = np.arange(4.0)
+    references = sys.getrefcount(values)
+    for compiled, is_atomic in ((ours, False), (theirs, True)):
+        rest, _ = compiled(values)
+        assert rest.tolist() == [1, 2, 3]
+        assert sys.getrefcount(values) > references
+        del rest
+        assert sys.getrefcount(values) == references
+        [code] = compiled.inspect_llvm().values()
+        assert ("atomicrmw" in code) == is_atomic
+        assert bool(re.search(r"define internal .*@NRT_decref", code)) != is_atomic
