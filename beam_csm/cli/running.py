@@ -19,6 +19,7 @@ _OWN_ERROR_TEXT = re.compile(rf"\bbeam_csm\.[\w.]+\.({'|'.join(_OWN_ERRORS)}): (
 _LAST_ERROR_TEXT = re.compile(r"^[\w.]+(?:Error|Exception)\b.*", re.MULTILINE)
 _RETRY = re.compile(r"because we caught exception: (?:[\w.]+: )?(.*)")
 _STEP = re.compile(r" \[while running '.*", re.DOTALL)
+_SAMPLING_PERIOD_MILLIS = 10
 
 
 class _Warnings(logging.Handler):
@@ -99,10 +100,12 @@ def rare_collections() -> Iterator[None]:
 
 
 @contextmanager
-def _no_state_cache() -> Iterator[None]:
-    """The in-process runner's cache walks the heap to size each entry, and has no option for it.
+def _quick_local_runner() -> Iterator[None]:
+    """Turns off two costs of the in-process runner, for which it has no options.
 
-    With many keys that takes half the run, and the selection keeps a cache of its own.
+    Its cache walks the heap to size each entry. With many keys that takes half the run, and the
+    selection keeps a cache of its own. And each bundle ends by waiting for a thread that samples
+    its steps, which sleeps for up to a fifth of a second at a time.
     """
     with ExitStack() as stack:
         with suppress(ImportError, AttributeError):  # It is no part of Beam's API.
@@ -110,6 +113,11 @@ def _no_state_cache() -> Iterator[None]:
 
             stack.callback(setattr, handlers, "STATE_CACHE_SIZE_MB", handlers.STATE_CACHE_SIZE_MB)
             handlers.STATE_CACHE_SIZE_MB = 0
+            from apache_beam.runners.worker import statesampler
+
+            start = statesampler.StateSampler.__init__
+            stack.callback(setattr, start, "__defaults__", start.__defaults__)
+            start.__defaults__ = (_SAMPLING_PERIOD_MILLIS,)
         yield
 
 
@@ -130,7 +138,7 @@ def _explained(error: Exception) -> BaseException:
 def run(pipeline: Any, verbose: bool) -> None:
     stderr = sys.stderr if verbose else cast(TextIO, _WithoutOwnTracebacks(sys.stderr))
     try:
-        with _no_state_cache(), redirect_stderr(stderr):
+        with _quick_local_runner(), redirect_stderr(stderr):
             state = pipeline.run().wait_until_finish()
     except Exception as error:
         if verbose:
