@@ -23,6 +23,7 @@ from beam_csm.io.formats.delimited import reader as delimited
 from beam_csm.io.formats.json import document as json_document
 from beam_csm.io.formats.json import lines as json_lines
 from beam_csm.io.formats.json import wrapping as json_wrapping
+from beam_csm.io.formats.json.table import JsonTable
 from beam_csm.records import Rejected
 
 _LOGGER = logging.getLogger(__name__)
@@ -185,7 +186,8 @@ def read_split(split: Split) -> Iterator[EventBatch]:
     for batch in batches:
         if isinstance(batch.events, DecodedColumns):
             batch.events = batch.events.with_defaults(partition)
-        elif isinstance(batch.events, list):
+        elif partition and isinstance(batch.events, list | JsonTable):
+            batch.events = list(batch.events)
             for name, value in partition.items():
                 for event in batch.events:
                     if isinstance(event, dict):

@@ -16,6 +16,8 @@ from itertools import islice
 from operator import countOf, itemgetter
 from typing import Any, TypeAlias, TypeVar
 
+import orjson
+
 from beam_csm.errors import describe
 from beam_csm.events.tables.base import Table
 from beam_csm.events.values import paths
@@ -212,8 +214,8 @@ def texts(
     if countOf(map(type, values), str) == len(values) and "".join(values).isascii():
         return values
     if countOf(map(type, values), int) == len(values):
-        with suppress(ValueError):  # Python refuses to print thousands of digits.
-            return list(map(str, values))
+        with suppress(TypeError):  # orjson is the quickest to print them, but stops at 64 bits.
+            return orjson.dumps(values)[1:-1].decode().split(",")
     return convert_each(values, convert, "", field, problems)
 
 

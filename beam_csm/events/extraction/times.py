@@ -167,6 +167,8 @@ def format_time(micros: int) -> str | None:
 
 def format_times(micros: Sequence[int] | Integers) -> list[str | None]:
     """Gives `format_time` of each time, and for many times is several times faster."""
+    if isinstance(micros, list) and micros.count(NO_TIME) == len(micros):
+        return [None] * len(micros)
     if len(micros) < _FEWEST_PRINTED_TOGETHER:
         return list(map(format_time, micros))
     column = np.array(micros, np.int64)

@@ -3,7 +3,7 @@
 import codecs
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -14,6 +14,7 @@ from beam_csm.io import files, json_values
 from beam_csm.io.formats import base, text
 from beam_csm.io.formats.base import Entry, Source, Split
 from beam_csm.io.formats.json.record import parse_record, too_large
+from beam_csm.io.formats.json.table import as_table, parse_as_array
 from beam_csm.limits import MAX_NESTING, MAX_RECORD_BYTES
 
 _OBJECT_BOUNDARY = re.compile(rb"\}[ \t]*(\xef\xbb\xbf)?\{")
@@ -116,16 +117,9 @@ def _parse_all(lines: list[bytes]) -> list[Any] | None:
 
 
 def _parse_flat(chunk: bytes) -> list[Any] | None:
-    """Parses a chunk of flat lines as one array, which is quickest. Returns None if it cannot.
-
-    The line ends stay in the text, so that no string can span two lines.
-    """
+    """Parses a chunk of flat lines as one array, which is quickest. Returns None if it cannot."""
     try:
-        return (
-            orjson.loads(b"[%b]" % chunk[:-1].replace(b"\n", b",\n"))
-            if _count_flat_lines(chunk)
-            else None
-        )
+        return parse_as_array(chunk) if _count_flat_lines(chunk) else None
     except orjson.JSONDecodeError:
         return None
 
@@ -138,18 +132,19 @@ class _Reader:
 
     def batches(self, chunks: Iterable[bytes]) -> Iterator[EventBatch]:
         for chunk in chunks:
-            orjson_is_exact = not json_values.may_hold_huge_integer(chunk)
-            events = _parse_flat(chunk) if orjson_is_exact else None
+            events: Sequence[Any] | None = as_table(chunk)
+            orjson_is_exact = bool(events) or not json_values.may_hold_huge_integer(chunk)
+            events = events or (_parse_flat(chunk) if orjson_is_exact else None)
             rows = events or chunk.splitlines()
             for start in range(0, len(rows), base.BATCH_EVENTS):
-                part = rows[start : start + base.BATCH_EVENTS]
+                part: Any = rows[start : start + base.BATCH_EVENTS]
                 if parsed := part if events else orjson_is_exact and _parse_all(part):
                     yield self._one_a_line(parsed)
                 else:
                     yield from self._line_by_line(part)
                 self.line += len(part)
 
-    def _one_a_line(self, events: list[Any]) -> EventBatch:
+    def _one_a_line(self, events: Sequence[Any]) -> EventBatch:
         first, self._position = self._position, self._position + len(events)
         lines = range(self.line, self.line + len(events))
         return self._source.batch(events, range(first, self._position), lines)
