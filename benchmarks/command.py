@@ -1,5 +1,6 @@
 """`beam-csm` as a whole process, on flights: coverage of origin and destination, k = 20."""
 
+import compileall
 import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,6 +11,7 @@ from tempfile import TemporaryDirectory
 import fastavro
 import orjson
 
+import beam_csm
 from benchmarks.measure import Row, Usage, at_most, python_process, speed_up
 from benchmarks.workloads import Logs
 
@@ -68,7 +70,9 @@ def run(logs: Logs) -> Iterator[Row]:
             speed = f"{count / usage.seconds:,.0f} events/s"
             return Row(what, f"{usage.seconds:.1f} s, {speed}, {usage.peak_mib:,.0f} MiB")
 
-        _select(small)  # Compiles the kernels if they are not cached.
+        # An installed package has its bytecode, as Beam has here. A first run compiles kernels.
+        compileall.compile_dir(Path(beam_csm.__file__).parent, quiet=1)
+        _select(small), _select(keyed, "--key=key")
         beam_alone = partial(python_process, "-c", _READ_AND_COUNT, large)
         many = partial(_select, keyed, "--key=key")
         ours, theirs, tenth, ours_keyed = _medians(

@@ -32,6 +32,10 @@ class Algorithm:
         self.objective = objective
         self.solution = evaluate_later(objective, _NO_ROWS)
 
+    def compiled(self) -> Any:
+        """Its settings as a jitable named tuple, if a kernel can have that `run_from_start`."""
+        return None
+
     def rescale(self, factor: float) -> None:
         """f is about to be multiplied by this factor. Stored values of f must follow it."""
 

@@ -82,6 +82,16 @@ class ChangeLog:
                 self.numbers.append(int(rows[place]))
         return True
 
+    def extend(self, numbers: list[int], values: list[float], first_row: int) -> None:
+        """Adds another log's changes, whose rows were counted from this one."""
+        start = 0
+        for value in values:
+            end = start + 5 + numbers[start + 3] + numbers[start + 4]
+            for place in range(start, end):
+                self.numbers.append(numbers[place] + first_row * (place >= start + 5))
+            self.values.append(value)
+            start = end
+
 
 @jitable
 def empty_log() -> ChangeLog:

@@ -12,7 +12,7 @@ f(A)/k, so f(A) < ρ·f(A + x), and f(x + first j) ≥ g + (1 − ρʲ)·f(A) > 
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,19 +54,21 @@ class GuardedSwap(ArrivalAlgorithm):
     def floor(k: int) -> float:
         return (1 - (k / (k + 1)) ** k) / 2
 
+    def compiled(self) -> "_GuardedSwapSettings":
+        return _GuardedSwapSettings(self.k, self.max_changes, self.shares, self.improver.min_gain)
+
     def run(self, first_row: int) -> Changes:
         objective, end = self.objective, len(self.objective)
         # A witness has about 2k members.
         if first_row == end or not (form := compiled_form(objective, 2 * self.k)):
             return super().run(first_row)
-        settings = self.k, self.max_changes, self.shares, self.improver.min_gain
         state = (
             self.solution.member_rows,
             self.witness.member_rows,
             self.settled,
             self.rebuild_above,
         )
-        log, state = _run_compiled(form, settings, state, first_row, end)
+        log, state = _run_compiled(form, self.compiled(), state, first_row, end)
         members, witness, self.settled, self.rebuild_above = state
         self.solution, self.witness = (
             evaluate_later(objective, rows) for rows in (members, witness)
@@ -173,6 +175,20 @@ def _reach_their_shares(prefix_values: Floats, shares: Floats, whole: float) -> 
     for slot in range(len(prefix_values)):
         reach &= prefix_values[slot] >= shares[slot] * whole
     return reach
+
+
+@jitable
+class _GuardedSwapSettings(NamedTuple):
+    k: int
+    max_changes: int
+    shares: Floats
+    min_gain: float
+
+    def run_from_start(self, form: Objective) -> Any:
+        """Returns the log's two lists, and the last members."""
+        none, end = row_range(0, 0), len(form.singletons)
+        log, state = _run_compiled(form, self, (none, none, True, 2 * self.k), 0, end)
+        return log, state[0]
 
 
 @jitable

@@ -31,6 +31,7 @@ from beam_csm.routines.base import Draws
 from beam_csm.search.greedy import ranked
 
 _BYTES_OF_AN_EMPTY_STREAM = 10_000
+_as_member = partial(tuple.__new__, Member)  # A named tuple's own constructor is much slower.
 
 
 class StreamState:
@@ -96,6 +97,11 @@ class StreamState:
     @property
     def footprint(self) -> int:
         return self._pool.footprint + _BYTES_OF_AN_EMPTY_STREAM
+
+    @property
+    def follows(self) -> bool:
+        """Whether its reference follows the stream, and so needs no fixed sample."""
+        return self._reference is not None
 
     @property
     def _leader(self) -> Any:
@@ -169,7 +175,7 @@ class StreamState:
         if keep_empty:
             changes = changes.with_empty_ones(len(ids), self._value)
         pool, decay, seq = self._pool, self._decay, self.seq + 1
-        id_of = pool.ids.__getitem__
+        id_of, decays = pool.ids.__getitem__, decay.half_life is not None
         for arrival, cause, due, added, removed, value in zip(*changes, strict=True):
             self._value = value
             if not (added or removed or keep_empty):
@@ -186,7 +192,7 @@ class StreamState:
             deltas.event_micros.append(time)
             deltas.added.append([*map(id_of, added)])
             deltas.removed.append([*map(id_of, removed)])
-            deltas.values.append(decay.as_of(moment, value))
+            deltas.values.append(decay.as_of(moment, value) if decays else value)
             deltas.versions.append(self.version)
             deltas.kept_json.append(pool.kept_json(added))
             deltas.is_own_step.append(cause != ARRIVAL)
@@ -226,9 +232,14 @@ class StreamState:
 
     def snapshot(self) -> Snapshot:
         solution = self._algorithm.solution
-        members = sorted(solution.members, key=self._pool.seqs.item)
-        has_floor = self._reference is None and self._algorithm is self._leader
         bound, history_complete = self._certificate()
+        # The two values differ by rounding if the members were reordered.
+        bound = self._value if bound == solution.value else bound
+        members = sorted(solution.members, key=self._pool.seqs.item)
+        return self._snapshot(members, bound, history_complete)
+
+    def _snapshot(self, members: list[int], bound: float, history_complete: bool) -> Snapshot:
+        has_floor = self._reference is None and self._algorithm is self._leader
         return Snapshot(
             self.key,
             self.window,
@@ -236,8 +247,7 @@ class StreamState:
             self.version,
             self._pool.ids_of(members),
             self._decay.as_of(self._now, self._value),
-            # The two values differ by rounding if the members were reordered.
-            self._decay.as_of(self._now, self._value if bound == solution.value else bound),
+            self._decay.as_of(self._now, bound),
             self._decision.algorithm,
             self._decision.floor if has_floor else 0.0,
             self._decision.max_changes,
@@ -247,10 +257,12 @@ class StreamState:
 
     def ranking(self) -> list[Member]:
         """The members, best first."""
+        return self._records_of(ranked(self._pool.objective, self._algorithm.solution.members))
+
+    def _records_of(self, picks: list[tuple[int, float]]) -> list[Member]:
         pool, place = self._pool, (self.key, self.window)
-        as_of = partial(self._decay.as_of, self._now)
-        picks = ranked(pool.objective, self._algorithm.solution.members)
+        as_of = partial(self._decay.as_of, self._now) if self._decay.half_life else float
         return [
-            Member(*place, self.seq, rank, pool.ids[row], as_of(gain), pool.kept_of(row))
+            _as_member((*place, self.seq, rank, pool.ids[row], as_of(gain), pool.kept_of(row)))
             for rank, (row, gain) in enumerate(picks, 1)
         ]

@@ -3,6 +3,7 @@
 Its *compiled form* is a jitable named tuple of the arrays that it holds at the moment. It offers
 the part of the `Objective` protocol that searches use, so that numba can compile a search for it.
 Its evaluations call the same kernels as the plain ones, and give the same answers to the last bit.
+If it has `part(start, stop)`, the form of those rows alone, then short keys can be run together.
 
 Its *layers* evaluate it under relevance and decay, as `weighting` explains.
 """

@@ -72,6 +72,21 @@ class SparseObjective(Objective):
 
 
 @kernel
+def part_of(
+    offsets: Integers, items: Integers, start: int, stop: int
+) -> tuple[Integers, Integers, Integers]:
+    """The offsets and items that these rows would have alone, and each item's former number."""
+    entries, size = items[offsets[start] : offsets[stop]], 2
+    while size < 2 * len(entries):
+        size *= 2
+    former, own_offsets = np.empty(size, np.uint64), np.empty(stop + 1 - start, np.int64)
+    numbers, count = _intern(entries.view(np.uint64), np.full(size, -1, np.int64), former, 0)
+    for row in range(len(own_offsets)):
+        own_offsets[row] = offsets[start + row] - offsets[start]
+    return own_offsets, numbers, former[:count].view(np.int64)
+
+
+@kernel
 def _place(item: np.uint64, table: Integers, known: Hashes) -> np.int64:
     """Finds an item's place, or the free one for it. The table is open-addressed and half empty."""
     mask = len(table) - 1

@@ -6,12 +6,12 @@ evaluated again.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
-from beam_csm.jit.arrays import place_of_largest, places_above, take
+from beam_csm.jit.arrays import place_of_largest, take, union
 from beam_csm.jit.jitable import compiled_as, jitable
 from beam_csm.jit.kernels import kernel, kernel_over_objectives
 from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective, as_rows
@@ -49,7 +49,7 @@ def grow(start: Evaluation, candidates: Integers, size: int, divisor: float) -> 
         current, known[best] = current.plus(int(candidates[best])), 0.0
         if len(current.member_rows) >= size:
             return current
-        update_gains(current, candidates, known)
+        update_gains(current, candidates, known, _gains_never_rise(current.objective))
 
 
 def greedy_picks(start: Evaluation, candidates: Integers) -> Iterator[tuple[Evaluation, float]]:
@@ -59,16 +59,26 @@ def greedy_picks(start: Evaluation, candidates: Integers) -> Iterator[tuple[Eval
         gain, known[best] = float(known[best]), 0.0
         current = current.plus(int(candidates[best]))
         yield current, gain
-        update_gains(current, candidates, known)
+        update_gains(current, candidates, known, False)
 
 
 @jitable
-def update_gains(current: Evaluation, candidates: Integers, known: Floats) -> None:
-    """Lowers known gains to the present ones, until the largest of all is a present one."""
+def update_gains(current: Evaluation, candidates: Integers, known: Floats, is_exact: bool) -> None:
+    """Lowers known gains to the present ones, until the largest of all is a present one.
+
+    If gains are exact and never rise, it is enough that the first of the largest is a present one.
+    """
     leaders = _leaders(known)
     present = current.gains(take(candidates, leaders))
-    rivals = _rivals(known, leaders, present, TOLERANCE * current.value)
+    rivals = _rivals(known, leaders, present, TOLERANCE * current.value, is_exact)
     _put(known, rivals, current.gains(take(candidates, rivals)))
+
+
+@jitable
+@compiled_as(lambda form: form.has_plateaus)
+def _gains_never_rise(objective: Objective) -> bool:
+    """Not even by rounding. That is so of coverage, the only compiled form that has many ties."""
+    return False
 
 
 @kernel
@@ -82,14 +92,21 @@ def _leaders(known: Floats) -> Integers:
 
 
 @kernel
-def _rivals(known: Floats, leaders: Integers, present: Floats, slack: float) -> Integers:
+def _rivals(
+    known: Floats, leaders: Integers, present: Floats, slack: float, is_exact: bool
+) -> Integers:
     """Notes the leaders' present gains, and returns the places of others that may beat them."""
-    best = 0.0
+    best, winner = 0.0, len(known)
     for index in range(len(leaders)):
+        winner = leaders[index] if present[index] > best else winner
         best, known[leaders[index]] = max(best, present[index]), 0.0
-    places = places_above(known, max(best - slack, 0.0))
+    least, places, count = max(best - slack, 0.0), np.empty(len(known), np.int64), 0
+    for place in range(len(known)):
+        places[count] = place
+        # A later row loses a tie, so it is a rival only if it may gain more.
+        count += known[place] > (best if is_exact and place > winner else least)
     _put(known, leaders, present)
-    return places
+    return places[:count]
 
 
 @kernel
@@ -104,8 +121,19 @@ def ranked(objective: Objective, members: Iterable[int]) -> list[tuple[int, floa
     if objective.is_additive:
         scores = zip(rows, objective.singletons[rows].tolist(), strict=True)
         return sorted(scores, key=lambda pair: -pair[1])
-    picked = greedy(evaluate_later(objective, as_rows(())), as_rows(rows), len(rows))
-    order = tuple(dict.fromkeys([*picked.members, *rows]))
-    whole = picked if order == picked.members else objective.evaluate(order)
-    values = [0.0, *whole.prefix_values().tolist()]
-    return [(row, max(values[n + 1] - values[n], 0.0)) for n, row in enumerate(order)]
+    ordered = in_greedy_order(evaluate_later(objective, as_rows(())), as_rows(rows))
+    return with_gains(ordered.members, ordered.prefix_values().tolist())
+
+
+@jitable
+def in_greedy_order(empty: Evaluation, rows: Integers) -> Evaluation:
+    """The set of these ascending rows. Those that add nothing come last."""
+    picked = greedy(empty, rows, len(rows))
+    if len(picked.member_rows) == len(rows):
+        return picked
+    return evaluate(empty.objective, union(picked.member_rows, rows))
+
+
+def with_gains(rows: Sequence[int], prefix_values: list[float]) -> list[tuple[int, float]]:
+    steps = zip(rows, prefix_values, [0.0, *prefix_values], strict=False)
+    return [(row, after - before if after > before else 0.0) for row, after, before in steps]

@@ -7,7 +7,7 @@ is left is simple enough to compile. It gives the same deltas and stores the sam
 
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,10 @@ from beam_csm.search.improver import UNLIMITED, Improver, mask_of
 
 
 class OneTickCheckPoint(FilledCheckPoint):
+    def compiled(self) -> "_OneTickSettings":
+        plan, min_gain, hidden = self.plan, self.improver.min_gain, as_rows(self.hidden)
+        return _OneTickSettings(plan.k, plan.size, plan.block, self.max_changes, min_gain, hidden)
+
     def run(self, first_row: int) -> Changes:
         objective, plan, end = self.objective, self.plan, len(self.objective)
         if first_row == end or not (form := compiled_form(objective, 2 * plan.k)):
@@ -33,7 +37,7 @@ class OneTickCheckPoint(FilledCheckPoint):
         started, min_gain = time.perf_counter(), self.improver.min_gain
         log, (members, picked, recent), locked, clock = _run_compiled(
             form,
-            (plan.k, plan.size, plan.block, self.max_changes, min_gain, as_rows(self.hidden)),
+            self.compiled(),
             (self.solution.member_rows, as_rows(self.new), as_rows(self.recent)),
             (self.round, self.ticks, self.hurried, self.settled),
             first_row,
@@ -47,6 +51,22 @@ class OneTickCheckPoint(FilledCheckPoint):
         self.round, self.ticks, self.hurried, self.settled = clock
         self.improver = Improver(plan.k, min_gain, locked)
         return changes_in(*log)
+
+
+@jitable
+class _OneTickSettings(NamedTuple):
+    k: int
+    size: int
+    block: int
+    max_changes: int
+    min_gain: float
+    hidden: Integers
+
+    def run_from_start(self, form: Objective) -> Any:
+        """Returns the log's two lists, and the last members."""
+        none, end = row_range(0, 0), len(form.singletons)
+        log, sets, _, _ = _run_compiled(form, self, (none, none, none), (0, 0, 0, True), 0, end)
+        return log, sets[0]
 
 
 @jitable

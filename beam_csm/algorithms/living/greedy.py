@@ -104,7 +104,7 @@ def _greedy(
         rule_out_full_groups(rule_columns, caps, current.member_rows, rows[best], rows, known)
         _rule_out_too_costly(budget, current.member_rows, rows, known)
         if known[place_of_largest(known, False)] > 0:
-            update_gains(_GainsForShares(current, shares, current.value), rows, known)  # type: ignore[arg-type]
+            update_gains(_GainsForShares(current, shares, current.value), rows, known, False)  # type: ignore[arg-type]
     return current
 
 

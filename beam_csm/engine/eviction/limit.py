@@ -43,6 +43,11 @@ class RetentionLimit:
             return costs
         return None
 
+    def costs(self, arrivals: Arrivals) -> Integers:
+        return (
+            np.ones(len(arrivals), np.int64) if (costs := self._costs(arrivals)) is None else costs
+        )
+
     def cost(self, arrivals: Arrivals) -> int:
         size = sum(map(len, arrivals.kept or ()))
         for column in arrivals.features:

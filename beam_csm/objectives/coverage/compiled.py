@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from beam_csm.events.columns import Floats, Integers
+from beam_csm.jit.arrays import take
 from beam_csm.jit.jitable import jitable
 from beam_csm.objectives.coverage import kernels
 from beam_csm.objectives.coverage.objective import CoverageEvaluation
 from beam_csm.objectives.coverage.weighted import coverage_layers
 from beam_csm.objectives.forms import CompiledEvaluation
+from beam_csm.objectives.sparse import part_of
 
 
 @jitable
@@ -32,6 +34,11 @@ class CompiledCoverage(NamedTuple):
     item_weights: Floats
 
     layers = coverage_layers  # type: ignore[misc]
+
+    def part(self, start: int, stop: int) -> "CompiledCoverage":
+        offsets, items, former = part_of(self.offsets, self.items, start, stop)
+        singletons, weights = self.singletons[start:stop], take(self.item_weights, former)
+        return CompiledCoverage(singletons, True, False, offsets, items, weights)  # type: ignore[call-arg]
 
     def evaluate(self, members: Integers) -> CompiledCoverageEvaluation:
         owners, prefixes, losses = kernels.cover(

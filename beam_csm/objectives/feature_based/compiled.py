@@ -13,6 +13,7 @@ from beam_csm.objectives.feature_based import kernels
 from beam_csm.objectives.feature_based.objective import FeatureEvaluation
 from beam_csm.objectives.feature_based.weighted import feature_layers
 from beam_csm.objectives.forms import CompiledEvaluation
+from beam_csm.objectives.sparse import part_of
 
 
 @jitable
@@ -67,6 +68,13 @@ class CompiledFeatureBased(NamedTuple):
     vocabulary_size: int
 
     layers = feature_layers  # type: ignore[misc]
+
+    def part(self, start: int, stop: int) -> "CompiledFeatureBased":
+        offsets, items, amounts, is_logarithm = self.tables
+        own_offsets, own_items, former = part_of(offsets, items, start, stop)
+        tables = own_offsets, own_items, amounts[offsets[start] : offsets[stop]], is_logarithm
+        traits = self.singletons[start:stop], self.has_plateaus, self.is_additive
+        return CompiledFeatureBased(*traits, tables, len(former))  # type: ignore[call-arg]
 
     def evaluate(self, members: Integers) -> CompiledFeatureEvaluation:
         totals = np.zeros(self.vocabulary_size)

@@ -37,6 +37,10 @@ class CompiledWeighted(NamedTuple):
             return None
         return cls(objective.singletons, objective.has_plateaus, False, objective.weights, inner)
 
+    def part(self, start: int, stop: int) -> "CompiledWeighted":
+        traits = self.singletons[start:stop], self.has_plateaus, self.is_additive
+        return CompiledWeighted(*traits, self.weights[start:stop], self.inner.part(start, stop))
+
     def evaluate(self, members: Integers) -> CompiledWeightedEvaluation:
         order, heaviest_first, levels = kernels.by_weight(self.weights, members)
         layers = self.inner.layers(heaviest_first, levels)

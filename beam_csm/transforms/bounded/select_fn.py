@@ -1,6 +1,7 @@
 """The DoFn for a bounded input. One call gets all the events of an address, and selects."""
 
 from collections.abc import Collection, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import apache_beam as beam
@@ -8,7 +9,7 @@ import apache_beam as beam
 from beam_csm.engine.sampling import Sampler
 from beam_csm.events.columns import Column
 from beam_csm.transforms import metrics, outputs
-from beam_csm.transforms.bounded import batches
+from beam_csm.transforms.bounded import batches, short_keys
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.keys.keyless import KeylessRouter
 from beam_csm.transforms.keys.processor import KeyProcessor
@@ -90,9 +91,11 @@ class BoundedFn(beam.DoFn):
         if derived := self._derived_settings(store, address):
             yield output.element(outputs.DERIVED, derived)
         expire_to_micros = manifest.clock_micros if self._settings.rules.living else None
-        for batch in self.dispatcher.run(
-            store, address, self._opened(parcels), list(store.states), NEVER, expire_to_micros
-        ):
+        of_short_keys, events = self._without_short_keys(address, parcels)
+        of_others = self.dispatcher.run(
+            store, address, events, list(store.states), NEVER, expire_to_micros
+        )
+        for batch in chain(of_short_keys, of_others):
             yield from self._elements(batch, output)
         yield from (output.element(outputs.STATE, saved.to_bytes()) for saved in store.saved)
         if saves and address.is_first_group and (removals := store.router.removals.save(True)):
@@ -103,6 +106,16 @@ class BoundedFn(beam.DoFn):
             if parts := [each.records for each in batch if each.tag == tag]:
                 yield output.element(batches_tag, batches.RecordBatch(parts))
         yield from output.elements(each for each in batch if each.tag not in self.unread_tags)
+
+    def _without_short_keys(
+        self, address: Address, parcels: list[Sealed]
+    ) -> tuple[Iterable[list[KeyOutput]], Iterable[Parcel]]:
+        """Only a group that is decoded all at once is known to have no more events for a key."""
+        is_small = 0 < sum(each.raw_size for each in parcels) < ordering.SHARED_SLICE_BYTES
+        events = self._opened(parcels)
+        if is_small and short_keys.are_possible(self.dispatcher):
+            return short_keys.select(self.dispatcher, address, Parcel.concat(list(events)))
+        return (), events
 
     def _opened(self, parcels: list[Sealed]) -> Iterator[Parcel]:
         if self._settings.sorts:

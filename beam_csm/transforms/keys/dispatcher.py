@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Protocol, cast
 
 from beam_csm.engine.options import Options
@@ -57,7 +57,6 @@ class KeyDispatcher:
     def __init__(self, settings: Settings, options: Options, oracle: Oracle) -> None:
         self.settings, self.options, self.oracle = settings, options, oracle
         self.owner = os.urandom(16)
-        self._shared_objective: Objective | None = None
 
     def run(
         self,
@@ -139,7 +138,8 @@ class KeyDispatcher:
         """All keys share one objective, unless each builds its own from a sample of its events."""
         if self.draws_samples or (self.oracle.needs_sample and progress.sample):
             return self.oracle.objective(tuple(map(Column.from_wire, progress.sample or ())))
-        progress.sample = progress.sample and None  # A retuning has replaced it, or the load fails.
-        if self._shared_objective is None:
-            self._shared_objective = self.oracle.objective()
-        return self._shared_objective
+        return self.shared_objective
+
+    @cached_property
+    def shared_objective(self) -> Objective:
+        return self.oracle.objective()

@@ -258,7 +258,7 @@ class KeyProcessor:
         """`causes` are the events that were taken from `first_seq` on, if any were."""
         if deltas:
             millis = _NO_MILLIS if causes is None else causes.millis
-            self._output.add(DELTAS, deltas, _delta_millis(deltas, first_seq, millis))
+            self._output.add(DELTAS, deltas, delta_millis(deltas, first_seq, millis))
 
     def _snapshot_if_seq_is_due(self) -> None:
         every = self._settings.snapshot_every
@@ -315,7 +315,7 @@ class KeyProcessor:
             self._output.add(SHELVES, [shelf], [self._progress.latest_millis] * is_timeless)
 
 
-def _delta_millis(deltas: DeltaColumns, first_seq: int, event_millis: Integers) -> list[int]:
+def delta_millis(deltas: DeltaColumns, first_seq: int, event_millis: Integers) -> list[int]:
     """Returns the timestamp of each delta: that of its event, or that of its expiry's timer.
 
     Args:

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgpack
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from beam_csm.engine.storage.validation import check_types
 from beam_csm.events.arrivals import Arrivals
-from beam_csm.events.columns import Integers, Mask
+from beam_csm.events.columns import Integers, Mask, offsets_of
 from beam_csm.events.extraction.times import format_time
 from beam_csm.events.values.serialization import to_json
 from beam_csm.events.wire import Format
@@ -94,14 +94,22 @@ class Parcel:
 
     def by_key(self, only_key: str | None) -> Iterator[tuple[str | None, "Parcel"]]:
         """Yields each key with its events, in their order. Without `keys`, all have `only_key`."""
-        names, numbers = ([only_key], None) if self.keys is None else _numbered(self.keys)
-        if numbers is None:
-            yield names[0], self
+        keys, edges, events = self.sorted_by_key(only_key)
+        if len(keys) == 1:
+            yield keys[0], self
             return
+        unlabelled = Parcel(events.arrivals, events.places, events.files)
+        yield from zip(keys, starmap(unlabelled.between, pairwise(edges.tolist())), strict=True)
+
+    def sorted_by_key(
+        self, only_key: str | None = None
+    ) -> tuple[list[str | None], Integers, "Parcel"]:
+        """Returns the keys, the edges between their events, and those events key after key."""
+        keys, numbers = ([only_key], None) if self.keys is None else _numbered(self.keys)
+        if numbers is None:
+            return keys, np.array([0, len(self)]), self
         places = np.array(numbers)
-        rest = Parcel(self.arrivals, self.places, self.files).take(places.argsort(kind="stable"))
-        edges = pairwise([0, *np.bincount(places).cumsum().tolist()])
-        yield from zip(names, (rest.between(*each) for each in edges), strict=True)
+        return keys, offsets_of(np.bincount(places)), self.take(places.argsort(kind="stable"))
 
     def reject_all(self, reason: str, address: Address) -> Iterator[Rejected]:
         rows = np.flatnonzero(~self.is_keyless | address.is_first_group).tolist()

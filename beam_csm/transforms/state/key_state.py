@@ -110,6 +110,8 @@ class KeyState:
             stored = self.progress.stream, self.history()
             had_no_sample = self.has_first_sample or self.progress.sample == []
             stream = kind.load(options, objective(), *stored, had_no_sample)
+            if stream.is_retuned and self.progress.sample and stream.follows:
+                self.progress.sample = None
         self._loaded_revision = None if stream.is_retuned else stream.revision
         return stream
 
