@@ -164,11 +164,13 @@ def ratios(bench: Bench, args: argparse.Namespace, flags: list[str]) -> Iterator
             bench.job(flink, ["--environment_type=LOOPBACK", *flags], selects) as load,
         ):
             load.warm_up(events // 5)
-            seconds, _ = load.run(events, keys)
+            rounds = [load.run(events, keys, prefix=f"round{n}-")[0] for n in range(ROUNDS)]
+            seconds = statistics.median(rounds)
             _, waits = load.run(round(args.rate * args.seconds), keys, args.rate)
         median, tail = np.percentile(waits, [50, 99])
         print(
-            f"{name}: {events / seconds:,.0f} events/s; at {args.rate:g} events/s the median "
+            f"{name}: {events / seconds:,.0f} events/s ({min(rounds):.1f} to {max(rounds):.1f} s); "
+            f"at {args.rate:g} events/s the median "
             f"latency is {median:.2f} s and the 99th percentile {tail:.2f} s",
             flush=True,
         )

@@ -40,6 +40,8 @@ class Changes(NamedTuple):
 
     def with_empty_ones(self, arrivals: int, value: float) -> "Changes":
         """With an entry for each of so many arrivals. `value` is f before the first."""
+        if self.causes.count(ARRIVAL) == arrivals:
+            return self
         entries: list[tuple[Any, ...]] = []
         next_arrival = 0
         for entry in zip(*self, strict=True):

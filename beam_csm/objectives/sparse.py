@@ -10,6 +10,8 @@ from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import Objective, as_rows
 
 _SEVERAL = 3  # An item that so many members hold counts as a common one.
+_LEAST_ITEMS = 32
+_EMPTY_TABLE = np.full(1, -1, np.int64)  # It is replaced before any item is added.
 
 
 class SparseObjective(Objective):
@@ -28,8 +30,7 @@ class SparseObjective(Objective):
 
     def clear(self) -> None:
         super().clear()
-        self._table = np.full(16, -1, np.int64)
-        self._hashes = np.empty(8, np.uint64)
+        self._table, self._hashes = _EMPTY_TABLE, np.empty(0, np.uint64)
         self._items = GrowingArray(np.empty(0, np.int64))
         self.offsets: Integers = np.zeros(1, np.int64)
         self.items: Integers = self._items.view
@@ -66,9 +67,10 @@ class SparseObjective(Objective):
     def _reserve(self, capacity: int) -> None:
         if capacity > len(self._hashes):
             known = self.hashes
-            self._hashes = np.empty(1 << capacity.bit_length(), np.uint64)
+            self._hashes = np.empty(max(1 << capacity.bit_length(), _LEAST_ITEMS), np.uint64)
             self._table = np.full(2 * len(self._hashes), -1, np.int64)
-            _intern(known, self._table, self._hashes, 0)
+            if len(known):
+                _intern(known, self._table, self._hashes, 0)
 
 
 @kernel

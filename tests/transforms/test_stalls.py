@@ -78,6 +78,17 @@ def test_a_job_that_is_behind_takes_a_second_at_a_time(second, order):
     assert [each.event_id for each in got.deltas] == order
 
 
+@pytest.mark.parametrize("count", [stalls.BUSY_EVENTS - 1, stalls.BUSY_EVENTS])
+def test_a_busy_group_takes_a_second_at_a_time(count):
+    group = Driver(may_stall=True, key="user")
+    now = group.now
+    group.send([event(now + 0.1, f"e{n}", user=str(n)) for n in range(count)])
+    group.advance(now + 0.5)
+    assert len(group.deltas) == (0 if count == stalls.BUSY_EVENTS else count)
+    group.advance(now + 1)
+    assert len(group.deltas) == count
+
+
 def test_a_job_that_resumes_waits():
     state = run([event(1)], time="t", save_state=True).state
     got = run(Stalling([event(3)], passing, [event(2)]), runner=BUNDLED, time="t", resume=state)

@@ -251,9 +251,9 @@ class SelectFn(beam.DoFn):
         """Returns the time of the untagged timer, which closes the selection."""
         return address.end_millis
 
-    def _release_millis(self, event_millis: int) -> int:
+    def _release_millis(self, sealed: Sealed) -> int:
         """An event waits one millisecond longer, since others of its time may yet come on time."""
-        return event_millis + 1
+        return sealed.last_millis + 1
 
     def _set_timers(self, call: Call, sealed: Sealed) -> None:
         """Sets a timer for the release of these events, and for the end of their intervals.
@@ -263,7 +263,7 @@ class SelectFn(beam.DoFn):
         runner for every step through a backlog.
         """
         frontier_millis = call.store.progress.frontier_millis
-        due = {self._release_millis(sealed.last_millis)} if self._settings.sorts else set()
+        due = {self._release_millis(sealed)} if self._settings.sorts else set()
         if interval := self._settings.snapshot_interval_millis:
             for millis in (sealed.first_millis, sealed.last_millis):
                 due.add((max(millis, frontier_millis) // interval + 1) * interval)

@@ -14,6 +14,7 @@ from apache_beam.utils.timestamp import Timestamp
 from beam_csm.transforms import metrics, windows
 from beam_csm.transforms.keys.dispatcher import KeyDispatcher
 from beam_csm.transforms.shuffle import ordering
+from beam_csm.transforms.shuffle.parcels import Sealed
 from beam_csm.transforms.streaming.ageing_fn import AgeingFn, PausingFn
 from beam_csm.transforms.streaming.clocked_fn import ClockedFn
 from beam_csm.transforms.streaming.select_fn import Call
@@ -22,6 +23,8 @@ PATIENCE_SECONDS = 30
 """How long events wait for a watermark that stands still."""
 BEHIND_MILLIS = 2000
 """A job is catching up if its events are older than this."""
+BUSY_EVENTS = 64
+"""A key group is busy if one bundle brings it this many events of one second."""
 SOURCES = WeakSet[Any]()
 """The PCollections whose watermark may stand still."""
 
@@ -86,13 +89,15 @@ class ImpatientFn(ClockedFn):
             yield from self._take_early(call._replace(now_millis=older_than_millis))
         self._set_overdue_timer(call)
 
-    def _release_millis(self, event_millis: int) -> int:
-        """A job that is catching up releases whole seconds, and so touches each key less often.
+    def _release_millis(self, sealed: Sealed) -> int:
+        """A job that is behind or busy releases whole seconds, and so touches each key less often.
 
         A longer step would let the watermark pass that second's deltas.
         """
-        is_behind = Timestamp.now().micros // 1000 - event_millis > BEHIND_MILLIS
-        return (event_millis // 1000 + 1) * 1000 if is_behind else event_millis + 1
+        is_behind = Timestamp.now().micros // 1000 - sealed.last_millis > BEHIND_MILLIS
+        if is_behind or (self._settings.groups and sealed.size >= BUSY_EVENTS):
+            return (sealed.last_millis // 1000 + 1) * 1000
+        return super()._release_millis(sealed)
 
     def _take_early(self, call: Call) -> Iterator[Any]:
         if call.store.buffer.is_empty:
