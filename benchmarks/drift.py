@@ -56,6 +56,8 @@ def run(logs: Logs) -> Iterator[Row]:
     fixed = events[:: len(events) // SAMPLE_SIZE][:SAMPLE_SIZE]
     for name, rules in _RULES.items():
         _seconds(events[:SAMPLE_SIZE], fixed, rules)  # This loads the kernels.
-        seconds = (_seconds(events, reference, rules) for reference in ("follow", fixed))
+        repeats = 1 if "half_life" in rules else 3
+        rounds = [[_seconds(events, r, rules) for r in ("follow", fixed)] for _ in range(repeats)]
+        seconds = np.median(rounds, axis=0)
         yield speed_up(f"following against a fixed reference, {name}", *seconds, 0.5)
     yield _state(max(40_000, logs.scaled(1_000_000)))

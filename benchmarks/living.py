@@ -78,14 +78,17 @@ def _option_speeds(label: str, events: list[Event]) -> Iterator[Row]:
     }
     for shelf, rules in {"front page": FRONT_PAGE, "no other rule": {}}.items():
         variants = [rules, *(rules | option for option, _ in options.values())]
-        rounds = [[_cpu_seconds(events, each) for each in variants] for _ in range(5)]
+        rounds = [[_cpu_seconds(events, each) for each in variants] for _ in range(15)]
         without, *seconds = np.median(rounds, axis=0)
         for (name, (_, target)), own in zip(options.items(), seconds, strict=True):
             yield speed_up(f"`{label}`, {shelf}, speed with `{name}`", own, without, target)
 
 
 def state_sizes(count: int, ids: int, **options: Any) -> list[int]:
-    """As updates and deletes come for a moving range of so many ids, with ever new words."""
+    """As updates, deletes and bans come for so many ids, with ever new words.
+
+    With `max_age` the ids move on. Without it each new id would take 16 bytes, up to their limit.
+    """
     shelf, rng, sizes = (
         _shelf(upsert=True, delete_when="gone", relevance="points", **options),
         random.Random(0),
@@ -94,11 +97,12 @@ def state_sizes(count: int, ids: int, **options: Any) -> list[int]:
     for start in range(0, count, step := min(2000, count // 20)):
         shelf.add_many(
             {
-                "id": n // 4 + rng.randrange(ids),
+                "id": n // 4 * ("max_age" in options) + rng.randrange(ids),
                 "time": 1.7e9 + n,
                 "words": [f"{n}-{word}" for word in range(rng.randint(1, 12))],
                 "points": rng.expovariate(1),
                 "gone": rng.random() < 0.1,
+                "banned": n % 1000 == 0,
                 "length": 1 + n % 20,
             }
             for n in range(start, start + step)
@@ -128,6 +132,5 @@ def run(logs: Logs) -> Iterator[Row]:
         measured = f"mean {mean:.3f}, worst {worst:.3f}, {additions:,} additions"
         yield Row(f"`{label}`, {name}", f"{measured}, certified {certified:.3f}")
     yield from _option_speeds(label, events)
-    yield _state(count := max(40_000, logs.scaled(1_000_000)), 50_000)
-    # Without `max_age`, the versions of ever new ids would be remembered up to their own limit.
+    yield _state(count := max(40_000, logs.scaled(1_000_000)), count // 20, ban_when="banned")
     yield _state(count, 50_000, max_age="1d", max_swaps="6/1h", cost="length", budget=100)

@@ -124,7 +124,7 @@ class GuardedSwap(ArrivalAlgorithm):
 
     def _witness_from(self, solution: Evaluation, rows: Integers) -> Evaluation:
         """The solution, grown until none of the rows breaks (1)."""
-        return grow(solution, rows, UNLIMITED, float(self.k))
+        return grow(solution, rows, UNLIMITED, float(self.k), 0.0)
 
     def _accept(self, proposal: Evaluation, witness: Evaluation) -> bool:
         """Adopts both if (2) holds in the proposal's own order or in greedy order."""

@@ -4,20 +4,20 @@ It has a clock, the row that each id now has, the times of the latest versions, 
 evicted events for as long as they may be alive.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from beam_csm.algorithms.base import State
-from beam_csm.algorithms.living.search import (
-    Living,
-)
+from beam_csm.algorithms.living.search import Living
 from beam_csm.engine import incidents
 from beam_csm.engine.certificate import allowing_for_rounding, upper_bound
 from beam_csm.engine.eviction.evicted import Evicted
+from beam_csm.engine.eviction.limit import fitting
 from beam_csm.engine.eviction.successors import successors
 from beam_csm.engine.eviction.until_expiry import (
     EVICTED_UNTIL_EXPIRY,
@@ -31,7 +31,7 @@ from beam_csm.engine.storage.generations import Generation
 from beam_csm.engine.stream import Stream
 from beam_csm.engine.versions import VERSIONS, Versions
 from beam_csm.events import columns
-from beam_csm.events.columns import Floats, Integers
+from beam_csm.events.columns import Floats, Integers, Mask
 from beam_csm.events.rules import END, FOREVER, costs_in
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 
@@ -66,8 +66,13 @@ class LivingState(Stream):
     def _adopt(self, pool: Pool, stored: State | None) -> None:
         super()._adopt(pool, stored)
         self._algorithm.set_rows(pool.rule_columns, self._held)
-        rows = self._held.nonzero()[0].tolist()
-        self._row_of = dict(zip(pool.ids_of(rows), rows, strict=True))
+        vars(self).pop("_row_of", None)
+
+    @cached_property
+    def _row_of(self) -> dict[str, int]:
+        """The row that each id now has. Steps keep it up to date, until the rows are renumbered."""
+        numbered = zip(self._pool.ids, itertools.count(), strict=False)
+        return dict(itertools.compress(numbered, self._held.tolist()))
 
     def _narrow_to(self, rows: Integers, pool: Pool | None = None) -> None:
         algorithm = self._algorithm
@@ -110,33 +115,31 @@ class LivingState(Stream):
         return max(ends, default=FOREVER)
 
     def _evict(self) -> None:
-        pool, retention, living = self._pool, self._retention, self._living()
-        spare = living[~self._algorithm.solution.is_member(living)]
-        most = retention.limit - self._period + 1
-        is_over = len(spare) and most < math.inf and retention.cost(pool.arrivals(spare)) > most
-        if is_over and self._reference is not None:
-            spare = np.setdiff1d(spare, self._needed_for_reference(living), assume_unique=True)
-            is_over = len(spare) and retention.cost(pool.arrivals(spare)) > most
+        pool, living = self._pool, self._living()
+        most = self._retention.limit - self._period + 1
+        costs = self._retention.costs(pool.since(0))[living] if len(living) else living
+        is_spare = ~self._algorithm.solution.is_member(living)
+        if costs[is_spare].sum() > most:
+            is_spare[living.searchsorted(self._needed_for_reference(living))] = False
+        is_over = costs[is_spare].sum() > most
         # What is remembered of evicted events must not depend on the dead rows still around.
         if len(living) < (1 if is_over else _SPARSE) * len(pool):
             self._narrow_to(living)
         if is_over:
-            self._keep_successors()
+            self._keep_successors(is_spare, costs)
 
-    def _keep_successors(self) -> None:
+    def _keep_successors(self, is_spare: Mask, costs: Integers) -> None:
+        """All rows are alive. `costs` are what they count for against the limit."""
         pool, solution, k = self._pool, self._algorithm.solution, self.options.k
-        rows = np.arange(len(pool))
-        spare = np.setdiff1d(rows[~solution.is_member(rows)], self._needed_for_reference(rows))
         rules = pool.rule_columns, self._caps, k, self._rules.revises
-        budget = self._algorithm.improver.budget
-        choose = partial(successors, solution, spare, pool.seqs, *rules, budget)
-        kept = self._retention.fitting(math.ceil(self._retention.limit / 2), choose, pool.arrivals)
-        if len(gone := np.setdiff1d(spare, kept)):
-            evicted = self._evicted_living.alive_at(self._clock)
-            ends = pool.rule_columns[gone, END]
-            costs = costs_in(pool.rule_columns)[gone] if budget else None
-            self._evicted_living = evicted.plus(solution, gone, ends, k, self._clock, costs)
-            self._narrow_to(np.delete(rows, gone))
+        budget, stays = self._algorithm.improver.budget, ~is_spare
+        choose = partial(successors, solution, is_spare.nonzero()[0], pool.seqs, *rules, budget)
+        stays[fitting(math.ceil(self._retention.limit / 2), choose, costs)] = True
+        if len(gone := (~stays).nonzero()[0]):
+            evicted, ends = self._evicted_living.alive_at(self._clock), pool.rule_columns[gone, END]
+            prices = costs_in(pool.rule_columns)[gone] if budget else None
+            self._evicted_living = evicted.plus(solution, gone, ends, k, self._clock, prices)
+            self._narrow_to(stays.nonzero()[0])
 
     def _clear_if_empty(self) -> None:
         """Leaves a key that has nothing alive with next to no state."""

@@ -1,14 +1,16 @@
 """A stream whose events expire, are replaced or deleted, or fall under caps and pins.
 
 A chunk's events all become rows at once. This module then works out from their ids which row each
-event replaces, and the algorithm takes a whole run of such steps in one call. Rows that are not
-alive do nothing, so no delta depends on when they are cleared away.
+event replaces: for new ids by operations on arrays, and for the others one by one. The algorithm
+takes a whole run of such steps in one call. Rows that are not alive do nothing, so no delta depends
+on when they are cleared away.
 """
 
 import math
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,16 +25,14 @@ from beam_csm.algorithms.living.search import (
 )
 from beam_csm.engine import incidents
 from beam_csm.engine.deltas import DeltaColumns
-from beam_csm.engine.eviction.until_expiry import (
-    EvictedUntilExpiry,
-)
+from beam_csm.engine.eviction.until_expiry import EvictedUntilExpiry
 from beam_csm.engine.living_state import SHORTEST_GAP, LivingState
 from beam_csm.engine.options import Options
 from beam_csm.engine.screening import changed_id
 from beam_csm.engine.stream import Stream
 from beam_csm.engine.versions import BANNED, hashes_of
 from beam_csm.events.arrivals import Arrivals
-from beam_csm.events.columns import Integers
+from beam_csm.events.columns import Integers, Mask
 from beam_csm.events.extraction.fields import Problems, field_name
 from beam_csm.events.extraction.times import NO_TIME, format_time
 from beam_csm.events.rules import BAN, DELETE, END, FOREVER, GROUPS, KIND, NOW, PIN, PLAIN
@@ -40,6 +40,7 @@ from beam_csm.objectives.base import TOLERANCE, as_rows
 from beam_csm.records import Delta
 from beam_csm.search.improver import UNLIMITED
 
+_LABEL, _CLOCK, _ACTION, _OLD, _NEW, _HASH, _ROW, _TIME, _KIND, _MOMENT = _COLUMNS = range(10)
 _FEWEST_AT_ONCE = 32  # For fewer events, a loop is quicker than operations on arrays.
 _EVENTS_PER_REVIEW = 16  # for each member, since a review runs greedy
 # Several caps need a review every few events: at first after each, and then ever more rarely.
@@ -55,27 +56,33 @@ def stream_class(options: Options) -> type[Stream]:
     return LivingStream if options.rules.living else Stream
 
 
-class _Event(NamedTuple):
-    """An event of a chunk. `row` is `NO_ROW` for a delete, and the rest are its rule columns."""
+class _Events(NamedTuple):
+    """The events of a chunk, and what has been found out about them.
 
-    id: str
-    id_hash: int
-    row: int
-    time: int
-    kind: int
-    now: int
-    end: int
+    Attributes:
+        table: for each event its step, as if its id were new, and then the columns from `_HASH` on.
+        is_new: which events surely bring a new id and take effect. The others are judged singly.
+        latest: the time of each id's latest version by its hash, which is kept up to date.
+        unfit, refused: why the objective refuses some events, and why any were refused so far.
+    """
+
+    ids: list[str]
+    table: Integers
+    is_new: Mask
+    latest: dict[int, int]
+    unfit: Problems
+    refused: Problems
 
 
 class _Run(NamedTuple):
     """Events that the algorithm takes in one call.
 
     Attributes:
-        steps: the entries of its table of steps, row by row.
+        steps: the algorithm's table of steps.
         ids, times, moments: as `Stream._report` takes them, for the events that were not refused.
     """
 
-    steps: list[int] | Integers
+    steps: Integers
     ids: list[str]
     times: list[int]
     moments: list[int]
@@ -120,9 +127,10 @@ class LivingStream(LivingState):
         with self._whole_or_nothing(deltas):
             self._now, old = max(self._now, self._clock), self._row_of.pop(event_id, NO_ROW)
             steps = [] if old == NO_ROW else [0, self._clock, REPLACE, old, NO_ROW]
-            self._take_run(_Run(steps, [event_id], [time], [self._now]), deltas, True)
+            table = as_rows(steps).reshape(-1, STEP_COLUMNS)
+            self._take_run(_Run(table, [event_id], [time], [self._now]), deltas, True)
             # The clock is never behind a version, so this one is the latest, but for a ban.
-            [id_hash] = hashes = hashes_of([event_id])
+            [id_hash] = (hashes := hashes_of([event_id])).tolist()
             version = max(time, self._versions.times_of(hashes).get(id_hash, time))
             self._end_chunk(1, {} if time == NO_TIME else {id_hash: version})
         return next(iter(deltas))
@@ -177,28 +185,21 @@ class LivingStream(LivingState):
             ids = [name or f"#{number}" for number, name in enumerate(ids, self._arrived + 1)]
             chunk = replace(chunk, ids=ids)
         first_row = len(self._pool)
-        rows, unfit = self._add_rows(chunk, rule_columns)
-        hashes = hashes_of(ids) if self._rules.revises else [0] * len(ids)
-        latest = self._versions.times_of(hashes) if self._rules.revises else {}
-        refused, taken, events = Problems(), 0, list[_Event]()
-        if not (unfit or latest) and (run := self._plain_run(chunk, rule_columns, first_row)):
-            self._take_run(run, deltas, keep_empty)
-            taken = len(chunk)
-        else:
-            facts = ids, hashes, rows, chunk.times.tolist(), *rule_columns[:, :GROUPS].T.tolist()
-            events += map(partial(tuple.__new__, _Event), zip(*facts, strict=True))
-        while taken < len(events) and not (refused and stop_at_refusal):
-            if taken:
-                self._move_clock(ids[taken], events[taken].now, deltas)
-            start = taken
-            run, taken = self._next_run(events, start, latest, unfit, refused, stop_at_refusal)
+        events, taken = self._events_of(chunk, rule_columns), 0
+        for stop in self._ends_of_runs(events.table):
+            if start := taken:
+                self._move_clock(ids[start], rule_columns.item(start, NOW), deltas)
+            taken = self._judge(events, start, stop, stop_at_refusal)
+            run = self._run_of(events, start, taken)
             if self._reference is not None:
                 self._follow(self._reference, chunk.between(start, taken), taken - start, first_row)
             self._take_run(run, deltas, keep_empty)
+            if events.refused and stop_at_refusal:
+                break
         is_review_due = (self._arrived + taken) % self._events_between_reviews == 0
         self._arrived += taken
-        self._end_chunk(self._retention.cost(chunk.between(0, taken)), latest, is_review_due)
-        return refused
+        self._end_chunk(self._retention.cost(chunk.between(0, taken)), events.latest, is_review_due)
+        return events.refused
 
     def check_leap(self, event_id: str, now: int) -> None:
         if self._members and now - self._clock > self._lifetime:
@@ -210,71 +211,93 @@ class LivingStream(LivingState):
         self._pass_time_to(now, deltas)
         self._now = max(self._now, now)
 
-    def _plain_run(self, chunk: Arrivals, rule_columns: Integers, first_row: int) -> _Run | None:
-        """What `_next_run` would give for a whole chunk, if it is of new ids that only arrive."""
-        ids, rules = chunk.ids, self._rules
-        has_versions = rules.upsert or rules.delete_when is not None
-        if len(ids) < _FEWEST_AT_ONCE or has_versions or self._reference is not None:
-            return None
-        clocks = np.maximum.accumulate(np.maximum(rule_columns[:, NOW], self._clock))
-        rows = np.arange(first_row, first_row + len(ids))
-        row_of = dict(zip(ids, rows.tolist(), strict=True))
-        are_new = len(row_of) == len(ids) and self._row_of.keys().isdisjoint(row_of)
-        are_plain = ((rule_columns[:, KIND] == PLAIN) & (rule_columns[:, END] > clocks)).all()
-        if not (are_new and are_plain and np.diff(clocks).max() <= self._lifetime):
-            return None
-        steps = np.column_stack(
-            np.broadcast_arrays(rows - first_row, clocks, REPLACE, NO_ROW, rows)
-        )
-        moments = np.maximum(np.maximum.accumulate(rule_columns[:, NOW]), self._now).tolist()
-        self._row_of.update(row_of)
-        self._clock, self._now = int(clocks[-1]), moments[-1]
-        return _Run(steps, ids, chunk.times.tolist(), moments)
+    def _events_of(self, chunk: Arrivals, rule_columns: Integers) -> _Events:
+        """Makes rows of a chunk's events, and works out all that does not depend on their order."""
+        rows, unfit = self._add_rows(chunk, rule_columns)
+        ids, table = chunk.ids, np.zeros((len(chunk), len(_COLUMNS)), np.int64)
+        latest_times = np.maximum.accumulate(rule_columns[:, NOW])
+        table[:, _CLOCK] = clocks = np.maximum(latest_times, self._clock)
+        table[:, _MOMENT] = np.maximum(latest_times, self._now)
+        table[:, _NEW] = np.where(rule_columns[:, END] > clocks, rows, NO_ROW)
+        table[:, _ROW], table[:, _TIME], table[:, _KIND] = rows, chunk.times, rule_columns[:, KIND]
+        table[:, _LABEL], latest = np.arange(len(ids)), {}
+        if self._rules.revises:
+            table[:, _HASH] = hashes = hashes_of(ids)
+            latest = self._versions.times_of(hashes)
+        is_new = np.zeros(len(ids), np.bool_)
+        if len(ids) >= _FEWEST_AT_ONCE:
+            table[:, _ACTION], table[:, _OLD] = REPLACE, NO_ROW
+            is_forgotten = (chunk.times < self._versions.horizon) & (chunk.times != NO_TIME)
+            is_new = (table[:, _KIND] == PLAIN) & (rows != NO_ROW) & ~is_forgotten
+            if latest:
+                is_new &= ~np.isin(table[:, _HASH], as_rows(latest))
+            if seen := self._seen_before(ids):
+                is_new &= ~np.fromiter(map(seen.__contains__, ids), np.bool_, len(ids))
+        return _Events(ids, table, is_new, latest, unfit, {})
 
-    def _next_run(
-        self,
-        events: list[_Event],
-        start: int,
-        latest: dict[int, int],
-        unfit: Problems,
-        refused: Problems,
-        stop_at_refusal: bool,
-    ) -> tuple[_Run, int]:
-        """Works out what the events from `start` on do, and returns where it stopped.
+    def _seen_before(self, ids: list[str]) -> set[str]:
+        """Those of these ids that have a row already, or that come twice among them."""
+        seen = set(filter(self._row_of.__contains__, ids))
+        if len(set(ids)) < len(ids):
+            seen.update(name for name, count in Counter(ids).items() if count > 1)
+        return seen
 
-        It stops before a pin and before a leap of the clock, since those need to know the members.
+    def _ends_of_runs(self, table: Integers) -> list[int]:
+        """A run ends before a pin or a leap of the clock, since those depend on the members."""
+        if len(table) == 1:
+            return [1]
+        stops = (table[1:, _KIND] == PIN) | (np.diff(table[:, _CLOCK]) > self._lifetime)
+        return [*(stops.nonzero()[0] + 1).tolist(), len(table)]
 
-        Args:
-            latest: the time of each id's latest version by its hash, which this keeps up to date.
-        """
-        steps: list[int] = []
-        _, ids, times, moments = run = _Run(steps, [], [], [])
-        row_of, kept_of = self._row_of, self._pool.kept_of
-        for index in range(start, len(events)):
-            name, _, row, time, kind, now, end = event = events[index]
-            if index > start and (kind == PIN or now - self._clock > self._lifetime):
-                return run, index
-            self._clock, self._now = max(self._clock, now), max(self._now, now)
-            old, new = row_of.get(name, NO_ROW), row if end > self._clock else NO_ROW
+    def _judge(self, events: _Events, start: int, stop: int, stop_at_refusal: bool) -> int:
+        """Corrects the steps of the events that may not be new, and returns where it stopped."""
+        ids, table, is_new, latest, unfit, refused = events
+        row_of, kept_of, steps = self._row_of, self._pool.kept_of, list[int]()
+        doubtful = (~is_new[start:stop]).nonzero()[0] + start
+        for index, clock, _, _, new, id_hash, row, time, kind, _ in table[doubtful].tolist():
+            self._clock, old = clock, row_of.get(name := ids[index], NO_ROW)
+            event = name, id_hash, row, time, kind
             verdict = unfit.get(index) or self._verdict(event, old, new != NO_ROW, latest)
             if verdict is True:
                 is_resent = NO_ROW not in (old, new) and kept_of(old) != kept_of(new)
-                steps += len(ids), self._clock, RESEND if is_resent else REPLACE, old, new
+                steps += RESEND if is_resent else REPLACE, old, new
                 if new != NO_ROW:
                     row_of[name] = new
                 elif old != NO_ROW:
                     del row_of[name]
-            else:
-                steps += len(ids), self._clock, WAIT, NO_ROW, NO_ROW
-            if isinstance(verdict, str):
+                continue
+            steps += WAIT, NO_ROW, NO_ROW
+            if verdict:
                 refused[index] = verdict
                 if stop_at_refusal:
-                    return run, index + 1
-            else:
-                ids.append(name)
-                times.append(time)
-                moments.append(self._now)
-        return run, len(events)
+                    stop = index + 1
+                    break
+        table[doubtful[: len(steps) // 3], _ACTION:_HASH] = as_rows(steps).reshape(-1, 3)
+        return stop
+
+    def _run_of(self, events: _Events, start: int, stop: int) -> _Run:
+        """Enters the new ids among these judged events, and moves the clock past them."""
+        span = slice(start, stop)
+        ids, table, is_new = events.ids[span], events.table[span], events.is_new[span]
+        if is_new.any():
+            are_held = (is_new & (table[:, _NEW] != NO_ROW)).tolist()
+            self._row_of.update(compress(zip(ids, table[:, _NEW].tolist(), strict=True), are_held))
+            if self._has_versions:
+                dated = table[is_new & (table[:, _TIME] != NO_TIME)]
+                events.latest.update(dated[:, [_HASH, _TIME]].tolist())
+        self._clock, self._now = table.item(-1, _CLOCK), table.item(-1, _MOMENT)
+        steps = table[:, :STEP_COLUMNS].copy()
+        steps[:, _LABEL] -= start
+        if events.refused:  # Those take no seq.
+            counts = ~np.isin(table[:, _LABEL], list(events.refused))
+            steps[:, _LABEL] = counts.cumsum() - counts
+            ids, table = list(compress(ids, counts.tolist())), table[counts]
+        moments = table[:, _MOMENT].tolist() if self._rules.half_life else []
+        return _Run(steps, ids, table[:, _TIME].tolist(), moments)
+
+    @property
+    def _has_versions(self) -> bool:
+        return self._rules.upsert or self._rules.delete_when is not None
 
     def _sampled_rows(self) -> Integers:
         rows = np.sort(as_rows(self._row_of.values()))  # The algorithm is one step behind this.
@@ -286,7 +309,7 @@ class LivingStream(LivingState):
         self._row_of, self._algorithm.settled = row_of, False
 
     def _take_run(self, run: _Run, deltas: DeltaColumns, keep_empty: bool) -> None:
-        changes = self._algorithm.run(np.array(run.steps, np.int64).reshape(-1, STEP_COLUMNS))
+        changes = self._algorithm.run(run.steps)
         if self._rules.upsert:
             self._hide_unseen_updates(changes)
         self._report(changes, run.ids, run.times, run.moments, deltas, keep_empty)
@@ -303,7 +326,7 @@ class LivingStream(LivingState):
                     removed.remove(old)
                     break
 
-    def _add_rows(self, chunk: Arrivals, rule_columns: Integers) -> tuple[list[int], Problems]:
+    def _add_rows(self, chunk: Arrivals, rule_columns: Integers) -> tuple[Integers, Problems]:
         """Each event's row, or `NO_ROW` for a delete and for one that the objective refuses."""
         indexes, rows = (rule_columns[:, KIND] < DELETE).nonzero()[0], np.full(len(chunk), NO_ROW)
         scored = chunk if len(indexes) == len(chunk) else chunk.take(indexes)
@@ -317,20 +340,24 @@ class LivingStream(LivingState):
             self._pool.extend(scored, self._arrived + 1 + indexes)
             self._algorithm.set_rows(self._pool.rule_columns, self._algorithm.held)
             self._pool.objective.singletons  # noqa: B018 (a user's code fails here, if at all)
-        return rows.tolist(), unfit
+        return rows, unfit
 
     def _verdict(
-        self, event: _Event, old: int, is_alive: bool, latest: dict[int, int]
+        self,
+        event: tuple[str, int, int, int, int],
+        old: int,
+        is_alive: bool,
+        latest: dict[int, int],
     ) -> bool | str:
         """Whether an event takes effect, or why it is refused. If it counts, it enters `latest`."""
-        rules, (name, id_hash, row, time, kind, _, _) = self._rules, event
+        rules, (name, id_hash, row, time, kind) = self._rules, event
         known = latest.get(id_hash, -FOREVER)
         if known >= BANNED:
             return False
         if kind == BAN:
             latest[id_hash] = BANNED + max(time, 0)
             return True
-        is_dated = time != NO_TIME and (rules.upsert or rules.delete_when is not None)
+        is_dated = time != NO_TIME and self._has_versions
         is_known = known > -FOREVER and known > self._expired_by
         if is_dated and is_known and time < known:
             details = name, time, known, kind == DELETE

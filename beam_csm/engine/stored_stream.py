@@ -63,9 +63,10 @@ class StoredStream(StreamState):
 
     def _import(self, stored: Mapping[str, Any], chunks: list[bytes], rows: int) -> list[bytes]:
         """Undoes `_export`, and returns the chunks of history that it has no use for."""
-        self._now, epoch = int(stored["now"]), stored["epoch"]
-        self._decay = self._decay._replace(epoch=None if epoch is None else int(epoch))
-        validation.check_clock(self._decay, self._now, rows)
+        if self._rules.has_rule_columns:
+            self._now, epoch = int(stored["now"]), stored["epoch"]
+            self._decay = self._decay._replace(epoch=None if epoch is None else int(epoch))
+            validation.check_clock(self._decay, self._now, rows)
         return chunks
 
     def _forget_what_is_stored(self) -> None:
@@ -106,8 +107,7 @@ class StoredStream(StreamState):
                     )
                 stored, chunks = retuning.retuned(stored, chunks, options, stream._fingerprint)
             stream.seq, stream.version, stream._spare, rows, evicted = stored.counters
-            if options.rules.has_rule_columns:
-                chunks = stream._import(stored.progress, chunks, rows)
+            chunks = stream._import(stored.progress, chunks, rows)
             if stored.reference is not None:
                 contents, chunks = REFERENCE.separate(chunks)
                 stream._reference = Reference.restored(stored.reference, contents)

@@ -15,6 +15,7 @@ import numpy as np
 
 from beam_csm.engine import incidents
 from beam_csm.engine.deltas import DeltaColumns
+from beam_csm.engine.eviction.limit import fitting
 from beam_csm.engine.eviction.shortlist import most_promising
 from beam_csm.engine.following import Reference
 from beam_csm.engine.screening import screen
@@ -203,10 +204,7 @@ class Stream(StoredStream):
 
         def shortlist(anchor: Evaluation, spare: Integers) -> list[int]:
             choose = partial(most_promising, anchor, spare, pool.seqs, k=self.options.k)
-            if self._retention.cost(pool.since(0)) == len(pool):  # None counts for more than one.
-                rows = choose(self._spare)
-            else:
-                rows = self._retention.fitting(self._spare, choose, pool.arrivals)
+            rows = fitting(self._spare, choose, self._retention.costs(pool.since(0)))
             return cast(list[int], rows.tolist())
 
         sampled = self._needed_for_reference(np.arange(len(pool)))

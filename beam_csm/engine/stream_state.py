@@ -208,13 +208,19 @@ class StreamState:
         self._value, self._evicted = self._value * factor, self._evicted.scaled(factor)
         self._algorithm.rescale(factor)
         rows = np.arange(len(self._pool))
-        self._narrow_to(rows, self._pool.narrowed(rows, self._empty_pool().objective))
+        self._narrow_to(rows, self._last_copy(rows, self._empty_pool().objective))
+
+    def _last_copy(self, rows: Integers, objective: Objective | None = None) -> Pool:
+        """A pool of these ascending rows, after which the present one is evaluated no more."""
+        if not self._pool.objective.may_fail:  # Otherwise a step that is undone goes back to it.
+            self._pool.objective.retire()
+        return self._pool.narrowed(rows, objective)
 
     def _narrow_to(self, rows: Integers, pool: Pool | None = None) -> None:
         """Goes on with these ascending rows alone. `pool` has them, if it is made already."""
         self._earlier_seconds = self.check_point_seconds
         stored = self._algorithm.export(lambda named: rows.searchsorted([*named]).tolist())
-        self._adopt(self._pool.narrowed(rows) if pool is None else pool, stored)
+        self._adopt(self._last_copy(rows) if pool is None else pool, stored)
 
     def _covered(self) -> tuple[Pool, Evaluation, Evicted]:
         """The events that the certificate covers: some whole, with the members, and the rest."""

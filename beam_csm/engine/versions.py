@@ -26,9 +26,10 @@ _IDS_PER_CHUNK = 2**16
 _FEWEST_TO_MERGE, _TABLE_PER_RECENT = 4096, 16
 
 
-def hashes_of(ids: Iterable[str]) -> list[int]:
+def hashes_of(ids: Iterable[str]) -> Integers:
     """They are part of the state format."""
-    return [xxhash.xxh3_64_intdigest(name.encode()) - 2**63 for name in ids]
+    unsigned = np.fromiter(map(xxhash.xxh3_64_intdigest, map(str.encode, ids)), np.uint64)
+    return (unsigned - np.uint64(2**63)).view(np.int64)
 
 
 class Versions:
@@ -56,7 +57,7 @@ class Versions:
     def nbytes(self) -> int:
         return _BYTES_PER_ID * len(self)
 
-    def times_of(self, hashes: list[int]) -> dict[int, int]:
+    def times_of(self, hashes: Integers) -> dict[int, int]:
         """Returns the latest time of those that are known."""
         times = {}
         if len(self._hashes):
@@ -66,7 +67,7 @@ class Versions:
                 zip(self._hashes[places].tolist(), self._times[places].tolist(), strict=True)
             )
         recent = self._recent
-        return times | {each: recent[each] for each in hashes if each in recent}
+        return times | {each: recent[each] for each in filter(recent.__contains__, hashes.tolist())}
 
     def record(self, times: Mapping[int, int]) -> None:
         """No time may be earlier than the one that it replaces."""

@@ -8,6 +8,7 @@ What is valid and yet looks like a mistake is left to `InputWarnings`.
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import compress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,7 +26,7 @@ from beam_csm.events.input_warnings import InputWarnings
 from beam_csm.events.rules import DELETE, END, KIND, MOVE, TRUNCATE, UNSENT, Rules
 from beam_csm.events.tables.base import Table
 from beam_csm.events.tables.decoded import holds_long_vectors
-from beam_csm.events.values.placeholders import PLACEHOLDER, is_placeholder, is_unsent
+from beam_csm.events.values.placeholders import PLACEHOLDER, is_unsent, placeholders_among
 
 FeaturesFn: TypeAlias = Callable[[Sequence[Any], Problems], Features]
 ClockFn: TypeAlias = Callable[[Integers, Problems], Integers]
@@ -80,8 +81,8 @@ class Intake:
         events = batch.events
         if not self.rules.removes or isinstance(events, Table):
             return self.admit(batch, *extract(features_fn, events))
-        shown = (~self.rules.deletes(events, {})).nonzero()[0]
-        features, problems = extract(features_fn, [events[index] for index in shown.tolist()])
+        shown = (is_shown := ~self.rules.deletes(events, {})).nonzero()[0]
+        features, problems = extract(features_fn, list(compress(events, is_shown.tolist())))
         problems = {int(shown[place]): reason for place, reason in problems.items()}
         return self.admit(batch, columns.spread(features, shown, len(events)), problems)
 
@@ -101,7 +102,8 @@ class Intake:
         events, key, problems = batch.events, self.key, Problems()
         arrivals = self.labels.attach(batch, features, problems)
         keys = None if key is None else self._keys(events, key, problems)
-        wide_deletes = self._wide_deletes(events, arrivals, problems) if self.rules.removes else {}
+        is_change_log = is_change_log_delete in fields.listed(self.rules.delete_when)
+        wide_deletes = self._wide_deletes(events, arrivals, problems) if is_change_log else {}
         now = arrivals.times if clock is None else clock(arrivals.times, problems)
         if unsent := self._without_features(batch):
             oracle_problems = {n: why for n, why in oracle_problems.items() if n not in unsent}
@@ -184,12 +186,11 @@ class Intake:
                 holds_long_vectors(events.numbers(field)) or events.amounts(field) is not None
             ):
                 continue  # These columns hold plain numbers.
-            for index, value in enumerate(fields.read_matches(events, field, {}, required=False)):
-                if is_placeholder(value):
-                    problems[index] = (
-                        f"field {field!r} is {PLACEHOLDER}, for a column that was not sent; "
-                        "set the table's REPLICA IDENTITY to FULL"
-                    )
+            for index in placeholders_among(fields.read_matches(events, field, {}, required=False)):
+                problems[index] = (
+                    f"field {field!r} is {PLACEHOLDER}, for a column that was not sent; "
+                    "set the table's REPLICA IDENTITY to FULL"
+                )
         return problems
 
 

@@ -189,7 +189,10 @@ class Rules:
         if self.removes:
             table[deletes, KIND] = DELETE
         if self.ban_when is not None:
-            table[any_holds(self.conditions["ban_when"], events, {}), KIND] = BAN
+            bans = (
+                any_holds(self.conditions["ban_when"], events, {}) if self.delete_when else deletes
+            )
+            table[bans, KIND] = BAN
         table[:, NOW] = now_micros
         table[:, END] = born_micros + self.max_age if self.max_age else FOREVER
         for place, (field, _) in enumerate(self.caps, GROUPS):

@@ -28,8 +28,14 @@ def fingerprint(module: str, also_package: str | None = None) -> str:
     return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
 
 
+@cache
 def _path(module: str) -> Path:
     return _ROOT / f"{module.replace('.', '/')}.py"
+
+
+@cache
+def _is_file(module: str) -> bool:
+    return _path(module).is_file()
 
 
 @cache
@@ -41,7 +47,7 @@ def _read(path: Path) -> tuple[bytes, list[Path]]:
         return b"", []
     imported = []
     for module, names in _IMPORT.findall(source.decode()):
-        if _path(module).is_file():
+        if _is_file(module):
             imported.append(_path(module))
         else:
             imported += [_path(f"{module}.{name}") for name in re.findall(r"\w+", names)]

@@ -126,6 +126,10 @@ class Objective(ABC):
         """Says that the next `append` brings these rows of `other`, whose work may be reused."""
         return
 
+    def retire(self) -> None:
+        """Says that it is evaluated no more. One that expects its rows may then take its memory."""
+        return
+
     @property
     def features(self) -> Features:
         if self._features is None:

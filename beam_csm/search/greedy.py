@@ -19,37 +19,46 @@ from beam_csm.objectives.forms import compiled_form, evaluate, evaluate_later
 
 # After each pick, the first rows to be evaluated again are those near the largest known gain.
 _MOST_LEADERS, _LEADING_SHARE = 64, 0.8
+_FEW_PER_MEMBER = 16
 
 
 @jitable
-@compiled_as(lambda start, candidates, size: grow(start, candidates, size, math.inf))
+@compiled_as(lambda start, candidates, size: grow(start, candidates, size, math.inf, 0.0))
 def greedy(start: Evaluation, candidates: Integers, size: int) -> Evaluation:
     """Fills `start` to at most `size` members, in compiled code if the objective allows."""
-    if len(candidates) and (form := compiled_form(start.objective, size)):
-        rows = np.ascontiguousarray(candidates, np.int64)
-        return evaluate_later(start.objective, _grow_compiled(form, start.member_rows, rows, size))
-    return grow(start, candidates, size, math.inf)
+    if not (len(candidates) and (form := compiled_form(start.objective, size))):
+        return grow(start, candidates, size, math.inf, 0.0)
+    rows, members = np.ascontiguousarray(candidates, np.int64), start.member_rows
+    if form.has_plateaus and not len(members) and len(rows) > 4 * (few := _FEW_PER_MEMBER * size):
+        # The rows that are worth most alone often make all the picks, with no pass over the rest.
+        least = np.partition(alone := form.singletons[rows], -few)[-few]
+        members = _grow_compiled(form, members, rows[alone > least], size, least)
+    return evaluate_later(start.objective, _grow_compiled(form, members, rows, size, 0.0))
 
 
 @kernel_over_objectives
-def _grow_compiled(form: Objective, members: Integers, candidates: Integers, size: int) -> Integers:
-    return grow(evaluate(form, members), candidates, size, math.inf).member_rows
+def _grow_compiled(
+    form: Objective, members: Integers, candidates: Integers, size: int, least: float
+) -> Integers:
+    return grow(evaluate(form, members), candidates, size, math.inf, least).member_rows
 
 
 @jitable
-def grow(start: Evaluation, candidates: Integers, size: int, divisor: float) -> Evaluation:
-    """Fills `start` to at most `size` members, while a row gains more than f(S) / `divisor`."""
+def grow(
+    start: Evaluation, candidates: Integers, size: int, divisor: float, least: float
+) -> Evaluation:
+    """Fills `start` to at most `size`, while a row gains more than `least` and f(S) / `divisor`."""
     if len(start.member_rows) >= size or not len(candidates):
         return start
     current, known = start, start.gains(candidates)
     while True:
         best = place_of_largest(known, False)
-        if known[best] <= max(TOLERANCE * current.value, current.value / divisor):
+        if known[best] <= max(TOLERANCE * current.value, current.value / divisor, least):
             return current
         current, known[best] = current.plus(int(candidates[best])), 0.0
         if len(current.member_rows) >= size:
             return current
-        update_gains(current, candidates, known, _gains_never_rise(current.objective))
+        update_gains(current, candidates, known, gains_never_rise(current.objective))
 
 
 def greedy_picks(start: Evaluation, candidates: Integers) -> Iterator[tuple[Evaluation, float]]:
@@ -76,7 +85,7 @@ def update_gains(current: Evaluation, candidates: Integers, known: Floats, is_ex
 
 @jitable
 @compiled_as(lambda form: form.has_plateaus)
-def _gains_never_rise(objective: Objective) -> bool:
+def gains_never_rise(objective: Objective) -> bool:
     """Not even by rounding. That is so of coverage, the only compiled form that has many ties."""
     return False
 

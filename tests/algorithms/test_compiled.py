@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 
 from beam_csm import Selector, oracles
+from beam_csm.events import columns
+from beam_csm.events.columns import Column
 from beam_csm.objectives.coverage.objective import Coverage
 from beam_csm.objectives.forms import FORMS, compiled_form
 from beam_csm.objectives.score import _sum_as_numpy
+from beam_csm.objectives.weighting import Decay, weighted
+from beam_csm.search.greedy import greedy
 from tests.algorithms.test_stalls import stream
 from tests.living_model import with_costs
 from tests.support import ORACLES, rich_events, tagged
@@ -159,3 +163,44 @@ def test_a_scan_that_skips_tiles_answers_as_short_ones_do(seed):
         row = int(changes.argmax() if step % 5 else rng.choice(rows))
         if row not in solution.members:
             sets[which] = solution.swapped(max(slots[row], 0), row)
+
+
+@pytest.mark.parametrize(("items", "most"), [(12, 2), (300, 2), (300, 12), (5000, 9)])
+def test_greedys_short_cuts_among_ties_change_no_pick(items, most):
+    rng, oracle = random.Random(items), oracles.Coverage("tags")
+    events = [{"tags": rng.sample(range(items), rng.randint(0, most))} for _ in range(1500)]
+    objective = oracle.objective()
+    objective.append(oracle.features(events, {}))
+    chosen, rows = objective.evaluate(()), np.arange(len(events))
+    picked = greedy(chosen, rows, 15).members
+    while len(chosen.members) < 15 and (gains := chosen.gains(rows)).max() > 0:
+        chosen = chosen.plus(int(gains.argmax()))
+    assert picked == chosen.members
+
+
+@pytest.mark.parametrize("metric", ["rbf", "cosine"])
+def test_similarities_do_not_depend_on_how_rows_were_added_moved_or_asked_about(metric):
+    rng = np.random.default_rng(0)
+    points, weights = rng.normal(size=(300, 5)), rng.random((300, 2))
+    oracle = oracles.FacilityLocation("at", reference=points[:40], metric=metric)
+    features = *oracle.features([{"at": at} for at in points], {}), Column.of_matrix(weights)
+
+    def holding(rows, step):
+        objective = weighted(oracle.objective().empty(), Decay())
+        for start in range(0, len(rows), step):
+            objective.append(columns.take(features, rows[start : start + step]))
+        return objective
+
+    rows = np.sort(rng.choice(300, 170, replace=False))
+    whole, singly = holding(np.arange(300), 300), holding(rows, 1)
+    scattered = whole.evaluate(rows[:6].tolist()).gains(rows[::7])
+    whole.retire()
+    (moved := whole.empty()).expect_rows_of(whole, rows)
+    moved.append(columns.take(features, rows))
+    assert moved.inner.tiles is whole.inner.tiles
+    one_by_one = [singly.evaluate(range(6)).gains(np.array([row]))[0] for row in range(170)]
+    assert moved.evaluate(range(6)).gains(np.arange(170)).tolist() == one_by_one
+    assert scattered.tolist() == one_by_one[::7]
+    assert (moved.inner.peaks[:6] == singly.inner.peaks[:6]).all()
+    alone = singly.inner.evaluate(()).gains(np.arange(170))
+    assert moved.inner.singletons.tolist() == singly.inner.singletons.tolist() == alone.tolist()

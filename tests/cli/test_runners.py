@@ -112,5 +112,5 @@ def test_an_interrupt_that_beam_wrapped_is_still_an_interrupt():
 def test_the_run_does_not_depend_on_beams_private_cache_size(monkeypatch):
     handlers = "apache_beam.runners.portability.fn_api_runner.worker_handlers"
     monkeypatch.delattr(f"{handlers}.STATE_CACHE_SIZE_MB")
-    with running._no_state_cache():
+    with running._quick_local_runner():
         assert not hasattr(sys.modules[handlers], "STATE_CACHE_SIZE_MB")

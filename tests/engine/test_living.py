@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beam_csm import InvalidEventError, OptionError, Selector, StateError, View, oracles
+from beam_csm.engine import living_stream, versions
 from tests.living_model import RULES, Model, living_events, seconds
 from tests.support import ORACLES, covered
 
@@ -312,3 +313,31 @@ def test_a_living_score_is_the_exact_top_k():
     selector = Selector(3, oracles.Score("t"), time="t", max_age="1d", max_changes=1)
     selector.add_many({"id": n, "t": 1.7e9 + n / 1000} for n in range(50))
     assert selector.snapshot().members == ["47", "48", "49"]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "rules",
+    [RULES, {"upsert": True}, {"ban_when": "op"}, {"max_age": 40, "age_from": "since"}],
+    ids=["all", "upsert", "bans", "repeats"],
+)
+@pytest.mark.parametrize("stops", [False, True])
+def test_new_ids_that_are_taken_together_fare_as_they_would_singly(monkeypatch, rules, stops):
+    events, rng = living_events(600, ids=700, pins=0.01), random.Random(1)
+    for event in rng.sample(events, 60):
+        event["t"] += rng.choice([-30, -3, 500 * (rng.random() < 0.05)])
+    monkeypatch.setattr(versions, "MOST_IDS", 100)
+
+    def outcome(fewest):
+        monkeypatch.setattr(living_stream, "_FEWEST_AT_ONCE", fewest)
+        selector, seen = Selector(4, TAGS, time="t", max_candidates=200, **rules), []
+        for start in range(0, len(events), 75):
+            try:
+                seen += selector.add_many(
+                    events[start : start + 75], None if stops else seen.append
+                )
+            except InvalidEventError as error:
+                seen += [*error.deltas, str(error)]
+        return seen, selector.snapshot()
+
+    assert outcome(2) == outcome(10**6)

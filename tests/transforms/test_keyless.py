@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from beam_csm import InvalidEventError, Rejected, Selector, StateError, oracles, select_rows
-from beam_csm.events.changes import ELSEWHERE, EVERYTHING, REMOVES
+from beam_csm.events.changes import ELSEWHERE, EVERYTHING, REMOVES, is_change_log_delete
 from beam_csm.transforms.keys import holders
 from beam_csm.transforms.keys.processor import KeyProcessor
 from beam_csm.transforms.state import removals
@@ -201,6 +201,18 @@ def changes_of(deltas):
     return [(each.key, each.added, each.removed) for each in in_order(deltas)]
 
 
+@pytest.fixture
+def change_log(monkeypatch):
+    for options in (RULES, KEYED):
+        monkeypatch.setitem(options, "delete_when", ["op=delete", is_change_log_delete])
+
+
+def test_only_a_change_log_can_truncate():
+    got = run([event(1, desk="a"), event(2, desk="a") | {REMOVES: EVERYTHING}], **KEYED)
+    assert got.snapshots[0].members == ["e1", "e2"]
+
+
+@pytest.mark.usefixtures("change_log")
 @in_all_conditions
 def test_a_move_removes_its_id_from_every_key_but_its_own():
     def moved(t, desk):
@@ -210,6 +222,7 @@ def test_a_move_removes_its_id_from_every_key_but_its_own():
     assert changes_of(driver.deltas) == [("a", ["x"], []), ("a", [], ["x"]), ("b", ["x"], [])]
 
 
+@pytest.mark.usefixtures("change_log")
 @pytest.mark.parametrize("key", ["desk", None])
 def test_a_truncate_empties_every_shelf_and_lets_no_spare_event_in(key):
     before = [event(t, desk="ab"[t % 2]) for t in range(1, 40)]
@@ -225,6 +238,7 @@ def test_a_truncate_empties_every_shelf_and_lets_no_spare_event_in(key):
     assert live.deltas == got.deltas
 
 
+@pytest.mark.usefixtures("change_log")
 @in_all_conditions
 def test_a_version_from_before_a_truncate_is_rejected():
     truncate = {"t": 5, "op": "delete", REMOVES: EVERYTHING}

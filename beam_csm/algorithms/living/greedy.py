@@ -15,8 +15,8 @@ from beam_csm.jit.arrays import place_of_largest
 from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel, kernel_over_objectives
 from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective, as_rows
-from beam_csm.objectives.forms import compiled_form, evaluate
-from beam_csm.search.greedy import update_gains
+from beam_csm.objectives.forms import compiled_form, evaluate, evaluate_later
+from beam_csm.search.greedy import gains_never_rise, greedy, update_gains
 
 _NO_ROWS, _NO_COLUMNS = as_rows(()), np.empty((0, 0), np.int64)
 _NO_BUDGET = Budget(0.0, np.empty(0))
@@ -34,6 +34,8 @@ def greedy_sets(
 ) -> list[Evaluation]:
     """Greedy's set by gain, and under a budget those by gain for cost."""
     form = compiled_form(objective, k)
+    if form and not (budget or len(pins) or len(caps)):
+        return [greedy(evaluate_later(objective, _NO_ROWS), rows, k)]
 
     def by_gain_for(shares: Floats) -> Evaluation:
         arguments = rows, k, budget or _NO_BUDGET, pins, rule_columns, caps, shares
@@ -91,7 +93,7 @@ def _greedy(
     caps: Integers,
     shares: Floats,
 ) -> Evaluation:
-    current = evaluate(objective, pins)
+    current, is_exact = evaluate(objective, pins), gains_never_rise(objective)
     known = _divided(current.gains(rows), shares, rows)
     for pin in pins:
         rule_out_full_groups(rule_columns, caps, pins, int(pin), rows, known)
@@ -104,7 +106,7 @@ def _greedy(
         rule_out_full_groups(rule_columns, caps, current.member_rows, rows[best], rows, known)
         _rule_out_too_costly(budget, current.member_rows, rows, known)
         if known[place_of_largest(known, False)] > 0:
-            update_gains(_GainsForShares(current, shares, current.value), rows, known, False)  # type: ignore[arg-type]
+            update_gains(_GainsForShares(current, shares, current.value), rows, known, is_exact)  # type: ignore[arg-type]
     return current
 
 

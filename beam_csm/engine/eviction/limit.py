@@ -61,11 +61,10 @@ class RetentionLimit:
             return int(min(max(room, 0), len(arrivals))) + 1
         return int(costs.cumsum().searchsorted(room, "right")) + 1
 
-    def fitting(
-        self, room: int, choose: Callable[[int], Integers], look_up: Callable[[Integers], Arrivals]
-    ) -> Integers:
-        """Returns as many rows as fit the room, from a function that chooses any number."""
-        rows = choose(room)
-        while self._most_cost > 1 and len(rows) and (cost := self.cost(look_up(rows))) > room:
-            rows = choose(len(rows) * room // cost)
-        return rows
+
+def fitting(room: int, choose: Callable[[int], Integers], costs: Integers) -> Integers:
+    """Returns as many rows as fit the room, from a function that chooses any number."""
+    rows = choose(room)
+    while (cost := int(costs[rows].sum())) > max(room, len(rows)):
+        rows = choose(len(rows) * room // cost)
+    return rows

@@ -36,45 +36,59 @@ def successors(
     budget: Budget | None,
     count: int,
 ) -> Integers:
-    """The `count` of these rows that are likeliest to be wanted, now or later."""
+    """The `count` of these ascending rows that are likeliest to be wanted, now or later."""
     objective, ends = solution.objective, rule_columns[rows, END]
     shares = budget.shares(k) if budget else np.ones(len(objective))
     values = objective.singletons[rows] / shares[rows]
     # A cohort's width is a power of two, so that its borders stay from one eviction to the next.
     cohorts = ends >> (int(ends.max() - ends.min()) // COHORTS).bit_length()
-    merit = np.lexsort((seqs[rows] * GOLDEN_RATIO % 1, outclassed_by(values, ends))).argsort()
-    ranks, by_value = merit, np.argsort(-values, kind="stable")
+    ranks = merit = outclassed_by(values, ends)
+    if not (end_together := ends.min() == ends.max()):  # Otherwise there are no ties.
+        ranks = merit = _places_in(np.lexsort((seqs[rows] * GOLDEN_RATIO % 1, merit)))
     for column, most in enumerate(caps, GROUPS):
-        places = places_in_groups((rule_columns[rows, column] + cohorts)[by_value])[
-            by_value.argsort()
-        ]
-        ranks = np.minimum(ranks, np.lexsort((merit, places // most)).argsort())
+        by_value = _descending(values)
+        groups = rule_columns[rows, column] + cohorts
+        places = places_in_groups(groups[by_value])[_places_in(by_value)]
+        ranks = np.minimum(ranks, _places_in(np.lexsort((merit, places // most))))
 
-    if objective.is_additive:  # Events do not overlap, so only their values count.
-        return rows[ranks.argsort(kind="stable")[:count]]
-    chosen = most_promising(solution, rows, seqs, count // 8, k, shares).tolist()
-    # Deletes can take any set that is chosen now, and then a long list by value serves best.
-    thirds = 1 if may_be_deleted and len(np.unique(ends)) == 1 else 2
-    share = thirds * count // (3 * len(numbers := np.unique(cohorts)))
-    size = min(k, share // 2)
-    for cohort in (rows[cohorts == number] for number in numbers):
-        if budget and size:
-            best = best_of(greedy_sets(objective, cohort, size, budget))
-        else:
-            best = greedy(objective.evaluate(()), cohort, size)
-        others = most_promising(best, cohort, seqs, share - len(best.members), 0, shares)
-        chosen += (*best.members, *others)
-    ranks[np.isin(rows, chosen)] = -1
-    return rows[ranks.argsort(kind="stable")[:count]]
+    if not objective.is_additive:  # Otherwise events do not overlap, so only their values count.
+        chosen = [most_promising(solution, rows, seqs, count // 8, k, shares)]
+        # Deletes can take any set that is chosen now, and then a long list by value serves best.
+        thirds = 1 if may_be_deleted and end_together else 2
+        numbers = np.bincount(cohorts - cohorts.min()).nonzero()[0] + cohorts.min()
+        share = thirds * count // (3 * len(numbers))
+        size, empty = min(k, share // 2), objective.evaluate(())
+        for cohort in (rows[cohorts == number] for number in numbers):
+            if budget and size:
+                best = best_of(greedy_sets(objective, cohort, size, budget))
+            else:
+                best = greedy(empty, cohort, size)
+            others = most_promising(best, cohort, seqs, share - len(best.members), 0, shares)
+            chosen += best.member_rows, others
+        ranks[rows.searchsorted(np.concatenate(chosen))] = -1
+    return rows.take(np.sort(ranks * len(rows) + np.arange(len(rows)))[:count] % len(rows))
+
+
+def _places_in(order: Integers) -> Integers:
+    """The inverse of a permutation."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return places
+
+
+def _descending(values: Floats) -> Integers:
+    """Indexes from the largest value down, the first among equals."""
+    return np.argsort(-values, kind="stable")
 
 
 def outclassed_by(values: Floats, ends: Integers) -> Integers:
     """For each event, how many last as long and are worth as much."""
-    order = np.lexsort((-np.arange(len(values)), -values, -ends))
-    if len(ends) and ends.min() == ends.max():
-        return order.argsort()
+    order = len(values) - 1 - _descending(values[::-1])  # The latest among equals comes first.
+    if not len(ends) or ends.min() == ends.max():
+        return _places_in(order)
+    order = order[np.argsort(-ends[order], kind="stable")]
     counts = np.empty(len(order), np.int64)
-    counts[order] = _earlier_and_lower(np.argsort(-values[order], kind="stable"))
+    counts[order] = _earlier_and_lower(_descending(values[order]))
     return counts
 
 

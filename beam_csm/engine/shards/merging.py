@@ -1,9 +1,9 @@
 """The stream of a key that has shards. It takes what they pass on, and keeps their reports."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,17 +12,15 @@ from beam_csm.algorithms.living.search import WAIT
 from beam_csm.engine.eviction.evicted import Evicted
 from beam_csm.engine.eviction.until_expiry import densities
 from beam_csm.engine.living_stream import LivingStream
-from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.shards.reports import Report
 from beam_csm.engine.storage.validation import check_types
 from beam_csm.engine.stream import Stream
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Floats, Mask
-from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.rules import END
 from beam_csm.events.wire import Format
-from beam_csm.objectives.base import Evaluation, Objective
+from beam_csm.objectives.base import Evaluation
 
 HELD_REPORT = Format("state", b"CSMQ", 1)
 
@@ -76,10 +74,13 @@ class MergingStream(Stream):
             )
 
     def _covered(self) -> tuple[Pool, Evaluation, Evicted]:
+        """It notes `_has_all` and `_reported_costs` for the rest of the certificate."""
         own, solution, evicted = super()._covered()
         pool, parts, known = own.narrowed(np.arange(len(own))), [evicted], set(own.ids)
-        for _, _, _, best, others, *_ in self._current_reports():
+        self._reported_costs = []
+        for _, _, _, best, others, least_cost, density in self._current_reports():
             parts.append(others)
+            self._reported_costs.append((least_cost, density))
             if best is not None:
                 is_new = self._is_alive(best) & [name not in known for name in best.ids]
                 is_new[list(pool.refusals(best.features))] = False
@@ -104,22 +105,13 @@ class MergingStream(Stream):
         self._stored_reports = len(shards) + (0 if replaces else self._stored_reports)
         return chunks + [HELD_REPORT.seal(self._reports[shard]) for shard in shards], replaces
 
-    @classmethod
-    def load(
-        cls,
-        options: Options,
-        objective: Objective,
-        head: bytes,
-        history: Iterable[bytes],
-        *rest: Any,
-    ) -> Self:
-        own, others = HELD_REPORT.separate(history)
-        stream = super().load(options, objective, head, others, *rest)
+    def _import(self, stored: Mapping[str, Any], chunks: list[bytes], rows: int) -> list[bytes]:
+        own, others = HELD_REPORT.separate(chunks)
         for content in own:
             check_types(content, int, int, int, bytes)
-        stream._reports = {held.shard: held for held in sorted(map(_Held._make, own))}
-        stream._stored_reports = len(own)
-        return stream
+        self._reports = {held.shard: held for held in sorted(map(_Held._make, own))}
+        self._stored_reports = len(own)
+        return super()._import(stored, others, rows)
 
 
 class LivingMergingStream(MergingStream, LivingStream):
@@ -135,17 +127,18 @@ class LivingMergingStream(MergingStream, LivingStream):
             self._is_silent = False
 
     def _take_run(self, run: Any, *rest: Any) -> None:
-        super()._take_run(run._replace(steps=[]) if self._is_silent else run, *rest)
-        if self._is_silent and run.steps[2] != WAIT:
-            algorithm, (old, new) = self._algorithm, run.steps[3:]
+        super()._take_run(run._replace(steps=run.steps[:0]) if self._is_silent else run, *rest)
+        if self._is_silent and run.steps[0, 2] != WAIT:
+            algorithm, (old, new) = self._algorithm, run.steps[0, 3:].tolist()
             for row in {old, new} - {NO_ROW}:
                 algorithm.held[row] = row == new
             algorithm.settled = False
             algorithm.improver.forget()
 
-    def _verdict(self, event: Any, *rest: Any) -> bool | str:
+    @property
+    def _has_versions(self) -> bool:
         """Only the shard can judge versions, since an event comes here at the time of its cause."""
-        return super()._verdict(event._replace(time=NO_TIME), *rest)
+        return False
 
     def _least_costs(self, evicted: Evicted) -> tuple[float, Floats]:
         least, of_own = super()._least_costs(evicted)
@@ -153,8 +146,8 @@ class LivingMergingStream(MergingStream, LivingStream):
             return least, of_own
         own = self._evicted_living.evicted(self._clock).singletons
         highest = densities(own, of_own).max(initial=np.finfo(float).tiny)
-        for report in self._current_reports():
-            least, highest = min(least, report.least_cost), max(highest, report.density)
+        for least_cost, density in self._reported_costs:
+            least, highest = min(least, least_cost), max(highest, density)
         return least, np.maximum(evicted.singletons / highest, least)
 
     def _note_unknown_delete(self, name: str, time: int) -> None:

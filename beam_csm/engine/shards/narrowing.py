@@ -1,14 +1,14 @@
 """The stream of one shard, which says what to pass on to its key."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from beam_csm.algorithms.changes import ARRIVAL, Changes
-from beam_csm.algorithms.living.search import STEP_COLUMNS, WAIT
+from beam_csm.algorithms.living.search import WAIT
 from beam_csm.engine.eviction.evicted import Evicted
 from beam_csm.engine.eviction.shortlist import most_promising
 from beam_csm.engine.eviction.until_expiry import densities
@@ -127,14 +127,13 @@ class LivingShardStream(ShardStream, LivingStream):
         )
         for arrival, each in zip(arrivals, passes, strict=True):
             by_arrival[arrival].append(each)
-        steps = self._run.steps if ids else []
-        labels, clocks, actions = (steps[column::STEP_COLUMNS] for column in range(3))
-        clock_of = {n: c for n, c, a in zip(labels, clocks, actions, strict=True) if a != WAIT}
+        steps = self._run.steps.tolist() if ids else []
+        clock_of = {label: clock for label, clock, action, _, _ in steps if action != WAIT}
         hashes, max_age = hashes_of(ids), self._rules.max_age
         passed, changed = self._passed.times_of(hashes), dict[int, int]()
 
         def note(names: Iterable[str]) -> None:
-            for id_hash in hashes_of(names):
+            for id_hash in hashes_of(names).tolist():
                 if max_age or id_hash not in passed:
                     passed[id_hash] = changed[id_hash] = max(now, 0)
 
@@ -146,7 +145,7 @@ class LivingShardStream(ShardStream, LivingStream):
                 yield each
             if (now := clock_of.get(arrival, FOREVER)) == FOREVER:
                 continue  # The arrival has changed nothing, or there is none.
-            last = passed.get(hashes[arrival])
+            last = passed.get(hashes.item(arrival))
             is_known = last is not None and not (max_age and last + max_age <= now)
             for each in (each for each in own if each.cause is not None):
                 assert each.event is not None
@@ -176,16 +175,7 @@ class LivingShardStream(ShardStream, LivingStream):
         own = self._passed.to_chunks(replaces, self._expired_by)
         return chunks + list(map(PASSED_IDS.seal, own)), replaces
 
-    @classmethod
-    def load(
-        cls,
-        options: Options,
-        objective: Objective,
-        head: bytes,
-        history: Iterable[bytes],
-        *rest: Any,
-    ) -> Self:
-        own, others = PASSED_IDS.separate(history)
-        stream = super().load(options, objective, head, others, *rest)
-        stream._passed = Versions.from_chunks(own, -FOREVER)
-        return stream
+    def _import(self, stored: Mapping[str, Any], chunks: list[bytes], rows: int) -> list[bytes]:
+        own, others = PASSED_IDS.separate(chunks)
+        self._passed = Versions.from_chunks(own, -FOREVER)
+        return super()._import(stored, others, rows)

@@ -35,7 +35,9 @@ class Condition:
         field, values = self.field, fields.read(events, self.field, problems, required=False)
         # Such a field usually has few distinct values, so each is judged once. Booleans and
         # integers are not mixed in this, because a set cannot tell True from 1.
-        if set(map(type, values)) - {str, NoneType} in (set(), {bool}, {int}):
+        if (kinds := set(map(type, values))) == {bool} and self.wanted is None:
+            return np.frombuffer(bytearray(values), np.bool_)
+        if kinds - {str, NoneType} in (set(), {bool}, {int}):
             distinct, faults = list(set(values)), Problems()
             verdicts = fields.convert_each(distinct, self._is_met_by, False, field, faults)
             if not faults:

@@ -3,7 +3,8 @@
 import base64
 import hashlib
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from operator import countOf
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,15 @@ def is_placeholder(value: Any) -> bool:
             return list(value) == _NUMBERS
         return len(value) == 1 and is_placeholder(value[0])
     return False
+
+
+def placeholders_among(values: list[Any]) -> list[int]:
+    """Returns their indexes. Among lists, only those of two lengths need a look."""
+    suspects: Iterable[int] = range(len(values))
+    if countOf(map(type, values), list) == len(values):
+        lengths = np.fromiter(map(len, values), np.int64, len(values))
+        suspects = ((lengths == 1) | (lengths == len(_NUMBERS))).nonzero()[0].tolist()
+    return [index for index in suspects if is_placeholder(values[index])]
 
 
 def is_unsent(row: Any, field: object) -> bool:

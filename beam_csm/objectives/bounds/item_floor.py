@@ -82,7 +82,7 @@ class ItemFloor(NamedTuple):
         """The floor with each level raised to that in `wanted`, which is indexed by item number."""
         numbers = objective.numbers_of(self.hashes)
         levels = np.maximum(self.levels, np.append(wanted, 0.0)[numbers])
-        new: Integers = np.setdiff1d(wanted.nonzero()[0], numbers)
+        new: Integers = np.setdiff1d(wanted.nonzero()[0], numbers[numbers >= 0], assume_unique=True)
         # If there is no room for all new items, we keep those that the most rows hold.
         holders = np.bincount(objective.items, minlength=len(wanted))[new]
         new = new[np.argsort(-holders, kind="stable")[: max(_MOST_ITEMS - len(levels), 0)]]

@@ -14,39 +14,48 @@ _LONG_SCAN = 4 * LANES
 
 
 @kernel
-def store(tiles: Floats, peaks: Floats, block: Floats, first_row: int) -> None:
-    """Writes a block of rows, a tile at a time."""
-    while len(block):
-        tile, first_lane = divmod(first_row, LANES)
-        similarities, highest, rows = tiles[tile], peaks[tile], block[: LANES - first_lane]
-        for point in range(rows.shape[1]):
-            for step in range(len(rows)):
-                similarities[point, np.uint32(first_lane + step)] = rows[step, point]
-        for step in range(len(rows)):
-            for point in range(rows.shape[1]):
-                highest[point] = max(highest[point], rows[step, point])
-        block, first_row = block[len(rows) :], first_row + len(rows)
+def store(tiles: Floats, peaks: Floats, block: Floats, first_row: int) -> Floats:
+    """Writes `block[point, row]` a tile at a time, and returns each row's value alone."""
+    start, values = 0, np.zeros(block.shape[1])
+    while start < len(values):
+        tile, first_lane = divmod(first_row + start, LANES)
+        count = min(LANES - first_lane, len(values) - start)
+        for point in range(len(block)):
+            for step in range(count):
+                row = np.uint64(start + step)
+                tiles[tile, point, np.uint64(first_lane + step)] = block[point, row]
+                values[row] += max(block[point, row], 0.0)
+        _find_peaks(tiles[tile], peaks[tile])
+        start += count
+    return values
 
 
 @kernel
-def copy_rows(source: Floats, rows: Integers, tiles: Floats, peaks: Floats, first_row: int) -> None:
-    """Writes these rows of other tiles. It goes a tile at a time, which suits the cache."""
-    start, points, flat = 0, tiles.shape[1], source.reshape(-1)
+def copy_rows(source: Floats, rows: Integers, tiles: Floats, peaks: Floats) -> None:
+    """Fills the first tiles with these rows of `source`. Ascending rows can move up in place."""
+    points, flat = tiles.shape[1], source.reshape(-1)
     offsets = np.empty(LANES, np.uint64)  # of each row's first similarity in the source
-    while start < len(rows):
-        tile, first_lane = divmod(first_row + start, LANES)
-        count = min(LANES - first_lane, len(rows) - start)
-        for step in range(count):
-            offsets[step] = (
-                rows[start + step] // LANES * points * LANES + rows[start + step] % LANES
-            )
+    for tile in range(-(-len(rows) // LANES)):
+        own = rows[tile * LANES : (tile + 1) * LANES]
+        for lane in range(len(own)):
+            offsets[lane] = own[lane] // LANES * points * LANES + own[lane] % LANES
         for point in range(points):
-            peak, lanes = peaks[tile, point], tiles[tile, point, first_lane:]
-            for step in range(count):
-                similarity = flat[offsets[step] + np.uint64(point * LANES)]
-                lanes[step], peak = similarity, max(peak, similarity)
-            peaks[tile, point] = peak
-        start += count
+            for lane in range(len(own)):
+                tiles[tile, point, lane] = flat[offsets[lane] + np.uint64(point * LANES)]
+            for lane in range(len(own), LANES):
+                tiles[tile, point, np.uint64(lane)] = 0.0
+        _find_peaks(tiles[tile], peaks[tile])
+
+
+@kernel
+def _find_peaks(tile: Floats, peaks: Floats) -> None:
+    """Positive floats compare as their bits do, and only a maximum of integers is vectorised."""
+    bits, peak_bits = tile.view(np.int64), peaks.view(np.int64)
+    for point in range(len(peaks)):
+        peak = 0
+        for lane in range(bits.shape[1]):
+            peak = max(peak, bits[point, lane])
+        peak_bits[point] = peak
 
 
 @kernel

@@ -20,7 +20,7 @@ Assignment = tuple[Floats, Floats, kernels.Points, Floats, Floats]
 """As `kernels.serve` returns it."""
 
 _FEWEST_TO_UPDATE = 48  # With fewer members, evaluating afresh is quicker than updating.
-_LONG_ROWS_AT_ONCE = 4 * kernels.LANES  # Each block of rows reads the whole reference.
+_ROWS_AT_ONCE = 4 * kernels.LANES  # Each block of rows reads the whole reference.
 _CACHED_ROWS = 251  # It is prime, so that evenly spaced rows do not share a place.
 
 
@@ -52,11 +52,11 @@ class FacilityLocation(Objective):
 
     def clear(self) -> None:
         super().clear()
-        self._lengths = Lengths()
-        self.tiles = np.zeros((0, self.reference_transposed.shape[1], kernels.LANES))
-        self.peaks = np.zeros((0, self.reference_transposed.shape[1]))
+        self._lengths, self._is_retired = Lengths(), False
+        self.tiles: Floats = np.zeros((0, self.reference_transposed.shape[1], kernels.LANES))
+        self.peaks: Floats = np.zeros((0, self.reference_transposed.shape[1]))
         self.last_scan, self.tile_bests = np.zeros((2, 4, self.peaks.shape[1])), np.zeros((2, 0, 2))
-        self._expected: tuple[Floats, Integers] | None = None
+        self._expected: tuple[FacilityLocation, Integers] | None = None
         self.cached_rows = np.full(1, -1)
         self.cached = np.empty((1, self.reference_transposed.shape[1]))
 
@@ -79,37 +79,54 @@ class FacilityLocation(Objective):
         super().append(features)
         begun, needed = -(-first // kernels.LANES), -(-len(self) // kernels.LANES)
         self._reserve(needed)
-        self.tiles[max(begun, needed - 1) : needed] = 0.0  # Kernels read the empty lanes too.
         self.tile_bests[:, first // kernels.LANES :] = np.inf
         if self._expected is not None:
-            kernels.copy_rows(*self._expected, self.tiles, self.peaks, first)
-            self._expected = None
+            (other, rows), self._expected = self._expected, None
+            kernels.copy_rows(other.tiles, rows, self.tiles, self.peaks)
+            self._singletons.extend(other.singletons[rows])
             return
+        self.tiles[max(begun, needed - 1) : needed] = 0.0  # Kernels read the empty lanes too.
         points = as_points(features[0], len(self.reference_transposed))
-        step = _LONG_ROWS_AT_ONCE if points.shape[1] >= LONG_VECTOR else kernels.LANES
-        for aligned_start in range(-(first % kernels.LANES), len(points), step):
+        for aligned_start in range(-(first % kernels.LANES), len(points), _ROWS_AT_ONCE):
             start = max(aligned_start, 0)
-            block = self.similarity.between(
-                points[start : aligned_start + step], self.reference_transposed
-            )
-            kernels.store(self.tiles, self.peaks, block, first + start)
+            block = self._similarities(points[start : aligned_start + _ROWS_AT_ONCE])
+            self._singletons.extend(kernels.store(self.tiles, self.peaks, block, first + start))
             if self._warning and self._drift:
-                self._warning.note(nearest := block.max(axis=1))
+                self._warning.note(nearest := block.max(axis=0))
                 self._drift.note(nearest)
 
+    def _similarities(self, points: Floats) -> Floats:
+        """A column for each point. Computing many short ones that way round saves transposing."""
+        if len(points) < kernels.LANES or points.shape[1] >= LONG_VECTOR:
+            return self.similarity.between(points, self.reference_transposed).T
+        return self.similarity.between(
+            self.reference_transposed.T, self.similarity.transposed(points)
+        )
+
     def expect_rows_of(self, other: Self, rows: Integers) -> None:
-        self._expected = other.tiles, rows
+        """Fresh memory costs several times as much as the copying, so it is avoided."""
+        self._expected = other, rows
+        if other._is_retired and 4 * len(rows) > len(other.tiles) * kernels.LANES:
+            self._use_tiles(other.tiles)
+        else:
+            self._reserve(-(-len(other) // kernels.LANES))  # It is likely to grow as large again.
+
+    def retire(self) -> None:
+        self._is_retired = True
 
     def _reserve(self, needed: int) -> None:
-        held = len(self.tiles)
-        if needed > held:
+        if needed > (held := len(self.tiles)):
             tiles = np.empty((max(needed + needed // 8, 2 * held), *self.tiles.shape[1:]))
-            peaks = np.zeros(tiles.shape[:2])
-            tiles[:held], peaks[:held] = self.tiles, self.peaks
-            self.tiles, self.peaks = tiles, peaks
-            self.tile_bests = np.full((2, len(tiles), 2), np.inf)
-            self.cached_rows = np.full(min(len(tiles) * kernels.LANES, _CACHED_ROWS), -1)
-            self.cached = np.empty((len(self.cached_rows), tiles.shape[1]))
+            tiles[:held] = self.tiles
+            self._use_tiles(tiles)
+
+    def _use_tiles(self, tiles: Floats) -> None:
+        peaks = np.zeros(tiles.shape[:2])
+        peaks[: len(self.peaks)] = self.peaks
+        self.tiles, self.peaks = tiles, peaks
+        self.tile_bests = np.full((2, len(tiles), 2), np.inf)
+        self.cached_rows = np.full(min(len(tiles) * kernels.LANES, _CACHED_ROWS), -1)
+        self.cached = np.empty((len(self.cached_rows), tiles.shape[1]))
 
     @property
     def footprint(self) -> int:

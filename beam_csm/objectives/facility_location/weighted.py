@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
+from beam_csm.jit.arrays import row_range
 from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel
-from beam_csm.objectives.facility_location.kernels import LANES, lanes_needed
+from beam_csm.objectives.facility_location.kernels import LANES, copy_rows, lanes_needed
 from beam_csm.objectives.weighting.layers import Layers, with_gains
 
 
@@ -88,47 +89,71 @@ def _walk(
 ) -> tuple[Floats, Floats]:
     """Each row's gain, and what it recovers of the loss of each of `size` members.
 
-    The rows of one tile walk down together, in a few vector instructions.
+    The rows of one tile walk down together, in a few vector instructions. Rows that are scattered
+    over many tiles are first gathered into one.
     """
-    gains, recovered = np.empty(len(rows)), np.empty((len(rows), size))
-    lane_weights, lane_gains, lane_recovered = (
-        np.zeros(LANES),
-        np.zeros(LANES),
-        np.zeros((size, LANES)),
-    )
-    start = 0
+    gains, recovered, start = np.empty(len(rows)), np.empty((len(rows), size)), 0
     while start < len(rows):
-        tile, end = rows[start] // LANES, start
-        first, stop = lanes_needed(rows, start)
+        tile, end, source, source_peaks = rows[start] // LANES, start, tiles, peaks
         while end < len(rows) and rows[end] // LANES == tile:
-            lane_weights[rows[end] % LANES], end = weights[end], end + 1
-        for lane in range(first, stop):
-            lane_gains[lane] = 0.0
-            for slot in range(size):
-                lane_recovered[slot, lane] = 0.0
-        for point in range(tiles.shape[1]):
-            peak = tiles[tile, point, first] if stop - first == 1 else peaks[tile, point]
-            for step in range(starts[point], starts[point + 1]):
-                top, bottom, best, second = (
-                    stairs[step, 0],
-                    stairs[step, 1],
-                    stairs[step, 2],
-                    stairs[step, 3],
-                )
-                if peak <= second:
-                    break
-                for lane in range(first, stop):
-                    depth = max(min(lane_weights[lane], top) - bottom, 0.0)
-                    lane_gains[lane] += depth * max(tiles[tile, point, lane] - best, 0.0)
-                if size and owners[step] >= 0:
-                    owner = np.uint64(owners[step])
-                    for lane in range(first, stop):
-                        depth = max(min(lane_weights[lane], top) - bottom, 0.0)
-                        overlap = max(min(tiles[tile, point, lane], best) - second, 0.0)
-                        lane_recovered[owner, lane] += depth * overlap
+            end += 1
+        places = rows[start:end]
+        if len(places) < LANES // 2 and end < len(rows):
+            end, tile = min(start + LANES, len(rows)), 0
+            source, source_peaks = np.empty((1, *tiles.shape[1:])), np.empty((1, tiles.shape[1]))
+            copy_rows(tiles, rows[start:end], source, source_peaks)
+            places = row_range(0, end - start)
+        lane_weights, (first, stop) = np.zeros(LANES), lanes_needed(places, 0)
         for index in range(start, end):
-            gains[index] = lane_gains[rows[index] % LANES]
+            lane_weights[places[index - start] % LANES] = weights[index]
+        lane_gains, lane_recovered = _walk_tile(
+            source[tile],
+            source_peaks[tile],
+            starts,
+            stairs,
+            owners,
+            size,
+            lane_weights,
+            first,
+            stop,
+        )
+        for index in range(start, end):
+            lane = places[index - start] % LANES
+            gains[index] = lane_gains[lane]
             for slot in range(size):
-                recovered[index, slot] = lane_recovered[slot, rows[index] % LANES]
+                recovered[index, slot] = lane_recovered[slot, lane]
         start = end
+    return gains, recovered
+
+
+@kernel
+def _walk_tile(
+    tile: Floats,
+    peaks: Floats,
+    starts: Integers,
+    stairs: Floats,
+    owners: Integers,
+    size: int,
+    weights: Floats,
+    first: np.uint64,
+    stop: np.uint64,
+) -> tuple[Floats, Floats]:
+    """The same by lane, for the lanes from `first` to `stop`."""
+    gains, recovered = np.zeros(LANES), np.zeros((size, LANES))
+    for point in range(len(tile)):
+        peak = tile[point, first] if stop - first == 1 else peaks[point]
+        for step in range(starts[point], starts[point + 1]):
+            top, bottom = stairs[step, 0], stairs[step, 1]
+            best, second = stairs[step, 2], stairs[step, 3]
+            if peak <= second:
+                break
+            for lane in range(first, stop if peak > best else first):
+                depth = max(min(weights[lane], top) - bottom, 0.0)
+                gains[lane] += depth * max(tile[point, lane] - best, 0.0)
+            if size and owners[step] >= 0:
+                owner = np.uint64(owners[step])
+                for lane in range(first, stop):
+                    depth = max(min(weights[lane], top) - bottom, 0.0)
+                    overlap = max(min(tile[point, lane], best) - second, 0.0)
+                    recovered[owner, lane] += depth * overlap
     return gains, recovered

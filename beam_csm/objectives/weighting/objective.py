@@ -18,6 +18,7 @@ from beam_csm.objectives.weighting.decay import Decay
 from beam_csm.objectives.weighting.layers import Layers
 
 _MOST_TABLE_ENTRIES = 2**20  # in one table of rows by members
+_BYTES_PER_ROW = 64
 _NOTHING = np.empty(0)
 
 
@@ -44,20 +45,27 @@ class Weighted(Objective):
         return self.inner.refusals(features[:-1])
 
     def append(self, features: Features) -> None:
-        super().append(features)
+        super().append(features[-1:])
         self.inner.append(features[:-1])
         self._weights.extend(self.decay.weights_of(features[-1]))
 
     def expect_rows_of(self, other: Self, rows: Integers) -> None:
         self.inner.expect_rows_of(other.inner, rows)
 
+    def retire(self) -> None:
+        self.inner.retire()
+
     @property
     def weights(self) -> Floats:
         return self._weights.view
 
     @property
+    def features(self) -> Features:
+        return self.inner.features + super().features
+
+    @property
     def footprint(self) -> int:
-        return super().footprint + self.inner.footprint
+        return self.inner.footprint + _BYTES_PER_ROW * len(self)
 
     @property
     def singletons(self) -> Floats:

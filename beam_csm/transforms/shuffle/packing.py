@@ -269,7 +269,7 @@ def _shards_of(events: Arrivals, shards: int) -> Integers:
         ids[row] = xxhash.xxh3_64_hexdigest(
             b"".join([labels, *columns.row_bytes(events.features, row)])
         )
-    return np.array(hashes_of(ids), np.int64) % shards
+    return hashes_of(ids) % shards
 
 
 def _as_array(numbers: Sequence[int]) -> Any:

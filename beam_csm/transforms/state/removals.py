@@ -60,7 +60,7 @@ class Removals:
 
     def take(self, events: Arrivals, kinds: Integers, is_keyless: Mask) -> Verdicts:
         """Notes the removals among these ordered events, and judges the others by those before."""
-        verdicts, hashes = Verdicts([], {}, []), np.array(hashes_of(events.ids))
+        verdicts, hashes = Verdicts([], {}, []), hashes_of(events.ids)
         ends = is_keyless.nonzero()[0][(-self.count - 1) % TIDY_EVERY :: TIDY_EVERY] + 1
         for start, stop in pairwise(sorted({0, *ends.tolist(), len(events)})):
             self._take(np.arange(start, stop), hashes, events.times, kinds, is_keyless, verdicts)
@@ -77,7 +77,7 @@ class Removals:
         is_keyless: Mask,
         verdicts: Verdicts,
     ) -> None:
-        known, changed = self._versions.times_of(hashes[rows].tolist()), {}
+        known, changed = self._versions.times_of(hashes[rows]), {}
         watched = np.append(np.fromiter(known, np.int64), hashes[rows[is_keyless[rows]]])
         horizon = times[rows].max(initial=self._versions.horizon, where=kinds[rows] == TRUNCATE)
         is_old = (times[rows] < horizon) & (times[rows] != NO_TIME)
