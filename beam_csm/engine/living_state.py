@@ -71,8 +71,8 @@ class LivingState(Stream):
     @cached_property
     def _row_of(self) -> dict[str, int]:
         """The row that each id now has. Steps keep it up to date, until the rows are renumbered."""
-        numbered = zip(self._pool.ids, itertools.count(), strict=False)
-        return dict(itertools.compress(numbered, self._held.tolist()))
+        numbered = zip(self._pool.ids, range(len(self._held)), strict=False)
+        return dict(numbered if self._held.all() else itertools.compress(numbered, self._held))
 
     def _narrow_to(self, rows: Integers, pool: Pool | None = None) -> None:
         algorithm = self._algorithm
@@ -117,7 +117,7 @@ class LivingState(Stream):
     def _evict(self) -> None:
         pool, living = self._pool, self._living()
         most = self._retention.limit - self._period + 1
-        costs = self._retention.costs(pool.since(0))[living] if len(living) else living
+        costs = self._retention.costs(pool)[living] if len(living) else living
         is_spare = ~self._algorithm.solution.is_member(living)
         if costs[is_spare].sum() > most:
             is_spare[living.searchsorted(self._needed_for_reference(living))] = False
@@ -134,7 +134,9 @@ class LivingState(Stream):
         rules = pool.rule_columns, self._caps, k, self._rules.revises
         budget, stays = self._algorithm.improver.budget, ~is_spare
         choose = partial(successors, solution, is_spare.nonzero()[0], pool.seqs, *rules, budget)
-        stays[fitting(math.ceil(self._retention.limit / 2), choose, costs)] = True
+        # What a reference retains is an even sample of each cohort, and so takes over half the job.
+        limit, sampled = self._retention.limit, int(stays.sum()) - len(solution.members)
+        stays[fitting(math.ceil(max(limit / 2 - sampled, limit / 4)), choose, costs)] = True
         if len(gone := (~stays).nonzero()[0]):
             evicted, ends = self._evicted_living.alive_at(self._clock), pool.rule_columns[gone, END]
             prices = costs_in(pool.rule_columns)[gone] if budget else None

@@ -297,7 +297,7 @@ class LivingStream(LivingState):
 
     @property
     def _has_versions(self) -> bool:
-        return self._rules.upsert or self._rules.delete_when is not None
+        return self._rules.has_versions
 
     def _sampled_rows(self) -> Integers:
         rows = np.sort(as_rows(self._row_of.values()))  # The algorithm is one step behind this.

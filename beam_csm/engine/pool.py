@@ -77,6 +77,11 @@ class Pool:
     def footprint(self) -> int:
         return self.objective.footprint + _BYTES_PER_ROW * len(self) + self._kept_bytes
 
+    def sizes(self) -> Integers:
+        """As `Arrivals.sizes`."""
+        sizes = columns.sizes(self.features)
+        return sizes + np.fromiter(map(len, self._kept), np.int64) if self._kept_bytes else sizes
+
     def extend(self, arrivals: Arrivals, seqs: Integers) -> None:
         self.ids += arrivals.ids
         self._kept += arrivals.kept or ["{}"] * len(arrivals)

@@ -204,7 +204,7 @@ class Stream(StoredStream):
 
         def shortlist(anchor: Evaluation, spare: Integers) -> list[int]:
             choose = partial(most_promising, anchor, spare, pool.seqs, k=self.options.k)
-            rows = fitting(self._spare, choose, self._retention.costs(pool.since(0)))
+            rows = fitting(self._spare, choose, self._retention.costs(pool))
             return cast(list[int], rows.tolist())
 
         sampled = self._needed_for_reference(np.arange(len(pool)))

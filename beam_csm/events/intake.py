@@ -107,7 +107,7 @@ class Intake:
         now = arrivals.times if clock is None else clock(arrivals.times, problems)
         if unsent := self._without_features(batch):
             oracle_problems = {n: why for n, why in oracle_problems.items() if n not in unsent}
-        if self.rules.revises and not isinstance(batch, ChangeBatch):
+        if self.rules.has_versions and not isinstance(batch, ChangeBatch):
             oracle_problems = oracle_problems | self._placeholders(events)
         arrivals = self.rules.attach(events, arrivals, now, problems, oracle_problems)
         deletes = None

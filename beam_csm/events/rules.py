@@ -117,6 +117,11 @@ class Rules:
         return self.upsert or self.removes
 
     @cached_property
+    def has_versions(self) -> bool:
+        """Whether, of two events with one id, the one with the later time prevails."""
+        return self.upsert or self.delete_when is not None
+
+    @cached_property
     def removes(self) -> bool:
         """Whether some events may be deletes or bans, which need only an id and a time."""
         return self.delete_when is not None or self.ban_when is not None
