@@ -237,8 +237,9 @@ class LivingStream(LivingState):
 
     def _seen_before(self, ids: list[str]) -> set[str]:
         """Those of these ids that have a row already, or that come twice among them."""
-        seen = set(filter(self._row_of.__contains__, ids))
-        if len(set(ids)) < len(ids):
+        distinct, row_of = set(ids), self._row_of
+        seen = set() if row_of.keys().isdisjoint(ids) else row_of.keys() & distinct
+        if len(distinct) < len(ids):
             seen.update(name for name, count in Counter(ids).items() if count > 1)
         return seen
 

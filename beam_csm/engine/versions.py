@@ -67,7 +67,7 @@ class Versions:
                 zip(self._hashes[places].tolist(), self._times[places].tolist(), strict=True)
             )
         recent = self._recent
-        return times | {each: recent[each] for each in filter(recent.__contains__, hashes.tolist())}
+        return times | {each: recent[each] for each in recent.keys() & hashes.tolist()}
 
     def record(self, times: Mapping[int, int]) -> None:
         """No time may be earlier than the one that it replaces."""

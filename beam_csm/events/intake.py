@@ -18,7 +18,7 @@ from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals, Labels
 from beam_csm.events.batch import ChangeBatch, EventBatch
 from beam_csm.events.changes import ANYWHERE, ELSEWHERE, EVERYTHING, REMOVES, is_change_log_delete
-from beam_csm.events.columns import Features, Integers
+from beam_csm.events.columns import Features, Integers, Mask
 from beam_csm.events.extraction import fields, identifiers, items
 from beam_csm.events.extraction.fields import Field, Problems
 from beam_csm.events.extraction.times import NO_TIME
@@ -81,10 +81,12 @@ class Intake:
         events = batch.events
         if not self.rules.removes or isinstance(events, Table):
             return self.admit(batch, *extract(features_fn, events))
-        shown = (is_shown := ~self.rules.deletes(events, {})).nonzero()[0]
-        features, problems = extract(features_fn, list(compress(events, is_shown.tolist())))
+        deletes = self.rules.deletes(events, faults := Problems())
+        shown = (~deletes).nonzero()[0]
+        features, problems = extract(features_fn, list(compress(events, (~deletes).tolist())))
         problems = {int(shown[place]): reason for place, reason in problems.items()}
-        return self.admit(batch, columns.spread(features, shown, len(events)), problems)
+        features = columns.spread(features, shown, len(events))
+        return self.admit(batch, features, problems, deletes=None if faults else deletes)
 
     def admit(
         self,
@@ -92,12 +94,14 @@ class Intake:
         features: Features,
         oracle_problems: Problems,
         clock: ClockFn | None = None,
+        deletes: Mask | None = None,
     ) -> Admitted:
         """Reads each event's id, time, key, kept fields and rule columns, and drops bad events.
 
         Args:
             features, oracle_problems: what `extract` gave for this batch.
             clock: needed only where events do not take effect at their own times.
+            deletes: what `Rules.deletes` gave for this batch, if it was asked and found no fault.
         """
         events, key, problems = batch.events, self.key, Problems()
         arrivals = self.labels.attach(batch, features, problems)
@@ -109,8 +113,9 @@ class Intake:
             oracle_problems = {n: why for n, why in oracle_problems.items() if n not in unsent}
         if self.rules.has_versions and not isinstance(batch, ChangeBatch):
             oracle_problems = oracle_problems | self._placeholders(events)
-        arrivals = self.rules.attach(events, arrivals, now, problems, oracle_problems)
-        deletes = None
+        if self.rules.removes and deletes is None:
+            deletes = self.rules.deletes(events, problems)
+        arrivals = self.rules.attach(events, arrivals, now, deletes, problems, oracle_problems)
         if self.rules.removes:
             table = self.rules.rule_columns(arrivals.features)
             for index, kind in wide_deletes.items():

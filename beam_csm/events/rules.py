@@ -165,6 +165,7 @@ class Rules:
         events: Sequence[Any],
         arrivals: Arrivals,
         now_micros: Integers,
+        deletes: Mask | None,
         problems: Problems,
         oracle_problems: Problems,
     ) -> Arrivals:
@@ -172,6 +173,7 @@ class Rules:
 
         Args:
             now_micros: when each event takes effect.
+            deletes: which events are deletes or bans, if any can be.
             oracle_problems: why the oracle could not score some events. A delete needs only an id
                 and a time, so it is not rejected for these, nor for any other missing field.
         """
@@ -179,7 +181,8 @@ class Rules:
         if not self.has_rule_columns:
             problems.update(oracle_problems)
             return arrivals
-        deletes, unless_deleted = self.deletes(events, problems), dict(oracle_problems)
+        deletes = np.zeros(len(events), np.bool_) if deletes is None else deletes
+        unless_deleted = dict(oracle_problems)
         born_micros = arrivals.times
         if self.age_from is not None:
             born_micros = read_times(events, self.age_from, unless_deleted, self.time_format)

@@ -5,6 +5,7 @@ Usage: VERSION, which is that of the golden file.
 
 import json
 import sys
+import tempfile
 from collections import Counter
 from pathlib import Path
 from unittest import mock
@@ -43,9 +44,19 @@ SELECTIONS_V2 = {
     "Resumed windows": {**GROUPED, "window": FixedWindows(60), "resume": SAVED},
     "Last": {},
 }
+SELECTIONS_V3 = {
+    "Paced": {"max_swaps": "2/1m"},
+    "Grouped bans": {**GROUPED, "ban_when": "seen", "cost": "tokens", "budget": 9},
+    "Following": {"oracle": oracles.FacilityLocation("at"), "retune": True},
+    "Sharded": {"shards": 2},
+    "Sharded ageing": {**GROUPED, "shards": 2, "max_age": 60, "upsert": True},
+    "Sharded windows": {"shards": 2, "window": FixedWindows(60), "allowed_lateness": 10},
+    "Sharded resumed": {"key": "section", "shards": 2, "resume": SAVED},
+    "Last": {},
+}
 
 
-def build(selections=SELECTIONS, from_topic=True):
+def build(selections=SELECTIONS, from_topic=True, store=None):
     """Each selection's names depend on every step before it, so each kind is followed by one."""
     pipeline = beam.Pipeline("FnApiRunner", PipelineOptions([], streaming=True))
     with mock.patch.multiple(
@@ -62,6 +73,8 @@ def build(selections=SELECTIONS, from_topic=True):
             result = events | label >> SelectConsistently(2, **options)
             result.deltas | f"Publish {label}" >> kafka.WriteKafkaDeltas("127.0.0.1:9092", "out")
             result | f"Write {label}" >> WriteSelection("out")
+            if store:
+                result.shelves | f"Store {label}" >> io.WriteShelves(store)
     return pipeline
 
 
@@ -107,12 +120,14 @@ def names_of(version):
     if version == "v1":
         return stored_names(build())
     # Only a topic is watched for stalls, so another source gets other DoFns, with other timers.
-    some = {name: SELECTIONS_V2[name] for name in ("Ageing", "Grouped ageing", "Resumed", "Last")}
-    pipelines = {
-        "first options": build(),
-        "later options": build(SELECTIONS_V2),
-        "another source": build(some, from_topic=False),
-    }
+    if version == "v2":
+        some = {n: SELECTIONS_V2[n] for n in ("Ageing", "Grouped ageing", "Resumed", "Last")}
+        pipelines = {"first options": build(), "later options": build(SELECTIONS_V2)}
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            stored = build(SELECTIONS_V3, store=f"sqlite:///{folder}/shelves.db")
+        some, pipelines = SELECTIONS_V3, {"a topic": stored}
+    pipelines["another source"] = build(some, from_topic=False)
     return {
         f"{kind}: {step}": names
         for kind, pipeline in pipelines.items()

@@ -36,6 +36,12 @@ def test_checkpoints_of_the_first_release_find_their_steps(step, names):
     assert {what: names[step].get(what) for what in RELEASED[step]} == RELEASED[step]
 
 
+def test_checkpoints_with_a_pace_bans_shards_or_a_store_find_their_steps():
+    ours = stored_names.names_of("v3")
+    for step, pinned in json.loads((ROOT / "tests/golden/flink-names-v3.json").read_text()).items():
+        assert {what: ours[step].get(what) for what in pinned} == pinned, step
+
+
 def test_no_stateful_step_shares_its_input(names):
     """Steps that share one get its name in any order, and then a restore drops the state."""
     assert {step["consumers of its input"] for step in names.values()} == {1}

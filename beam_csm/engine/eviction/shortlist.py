@@ -1,6 +1,7 @@
 """Which spare events to keep at an eviction."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_csm.events.columns import Floats, Integers
 from beam_csm.objectives.base import Evaluation
@@ -29,7 +30,7 @@ def most_promising(
     if len(rows) <= count:
         return rows
     # Multiples of the golden ratio spread evenly, and give every arrival a rank that never changes.
-    sample = (seqs[rows].astype(np.uint64) * _GOLDEN_RATIO).argsort()
+    sample = _ascending(seqs[rows].view(np.uint64) * _GOLDEN_RATIO)
     given, rows, gains = rows, rows[sample], anchor.gains(rows)[sample]
     places = np.arange(len(rows))
     best_rank = places.copy()
@@ -59,12 +60,16 @@ def _are_alike(anchor: Evaluation, rows: Integers, gains: Floats) -> bool:
 
 
 def _descending(values: Floats) -> Integers:
-    """Indexes from the largest value down; the first among nearly equal ones comes first.
+    """Indexes from the largest value down. Non-negative floats sort as their bits do."""
+    return _ascending(~np.where(values > 0, values, 0.0).view(np.uint64))
 
-    Non-negative floats sort as their bits do. With the index in the lowest bits there are no ties,
-    so the fastest sort will do, which is several times faster than a stable one.
+
+def _ascending(keys: NDArray[np.uint64]) -> Integers:
+    """Indexes from the least key up; the first among nearly equal ones comes first.
+
+    With the index in the lowest bits there are no ties, so the fastest sort will do, which is
+    several times faster than a stable one.
     """
-    low_bits = (1 << len(values).bit_length()) - 1
-    coarse = np.where(values > 0, values, 0.0).view(np.int64) & ~low_bits
-    keys: Integers = np.arange(len(values)) - coarse
-    return np.sort(keys) & low_bits
+    low_bits = np.uint64((1 << len(keys).bit_length()) - 1)
+    indexed = keys & ~low_bits | np.arange(len(keys), dtype=np.uint64)
+    return (np.sort(indexed) & low_bits).view(np.int64)
