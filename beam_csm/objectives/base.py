@@ -276,7 +276,7 @@ class Evaluation(ABC):
         needed = at_least - TOLERANCE * self.value
         hopeful = np.flatnonzero(singletons - losses[removable].min() >= needed)
         hopeful = hopeful[self.gains(rows[hopeful]) >= max(needed, at_least / 2)]
-        for slot in np.flatnonzero(removable).tolist():
+        for slot in np.flatnonzero(removable).tolist() if len(hopeful) else ():
             tried = hopeful[singletons[hopeful] - losses[slot] >= needed]
             if len(tried):
                 change = self._without(slot).gains(rows[tried]) - losses[slot]

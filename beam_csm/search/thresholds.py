@@ -73,8 +73,8 @@ def _swaps_with_digests(
         return _even_swaps(solution, rows, removable)
     # Even swaps cost k calls of a user's code for each row, so only possible digests are asked.
     changes, slots = solution.swaps(rows, removable, lowest)
-    large = (solution.objective.singletons[rows] >= 2 * lightest).nonzero()[0]
-    changes[large], slots[large] = _even_swaps(solution, rows[large], removable)
+    if len(large := (solution.objective.singletons[rows] >= 2 * lightest).nonzero()[0]):
+        changes[large], slots[large] = _even_swaps(solution, rows[large], removable)
     return changes, slots
 
 

@@ -90,8 +90,10 @@ class FieldWarnings:
     def about_items(self, values: list[Any], known: Container[str], *, may_be_lists: bool) -> None:
         """Warns of texts that look like a null or a list, unless they are in `known`."""
         for value in _flattened(self._sample(values)):
-            self._about_shape(value)
-            if type(value) is list and len(value) > 1 and not _may_hold_a_null_marker(value):
+            is_several = type(value) is list and len(value) > 1
+            if not (is_several and type(value[0]) is str):
+                self._about_shape(value)
+            if is_several and not _may_hold_a_null_marker(value):
                 continue
             for item in value if isinstance(value, list) else [value]:
                 if isinstance(item, str) and item in _NULL_MARKERS and item not in known:
