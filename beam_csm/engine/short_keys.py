@@ -22,7 +22,7 @@ from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.jit.arrays import ascending
 from beam_csm.jit.kernels import kernel_over_objectives
-from beam_csm.objectives.forms import compiled_form, evaluate
+from beam_csm.objectives.forms import compiled_form, evaluate, forms_of
 from beam_csm.records import Member, Snapshot
 from beam_csm.search.greedy import in_greedy_order, with_gains
 
@@ -36,17 +36,11 @@ class KeyResult(NamedTuple):
 class ShortKeys(StreamState):
     """Stands for each key's stream in turn, and serves for one call of `select`."""
 
-    def _form(self) -> Any:
-        return compiled_form(self._pool.objective, 2 * self.options.k)
-
     def can_take(self, arrivals: Arrivals, edges: Integers) -> Mask:
         """Says which keys are short and need no screening. Their events lie between the edges."""
-        if self._rules.living or self._rules.half_life or self._algorithm.compiled() is None:
-            return np.zeros(len(edges) - 1, np.bool_)
-        sample = self._empty_pool()
-        sample.extend(arrivals.between(0, 1), edges[:1])
-        form = compiled_form(sample.objective, 2 * self.options.k)
-        if not hasattr(getattr(form, "inner", form), "part"):
+        forms, rules = forms_of(self._unweighted), self._rules
+        has_form = forms.has_parts and 2 * self.options.k <= forms.most_compiled_members
+        if rules.living or rules.half_life or not (has_form and self._algorithm.compiled()):
             return np.zeros(len(edges) - 1, np.bool_)
         ids, retention = arrivals.ids, self._retention
         distinct = [len({"", *ids[start:stop]}) - 1 for start, stop in pairwise(edges.tolist())]
@@ -61,7 +55,8 @@ class ShortKeys(StreamState):
         seqs = np.arange(len(arrivals)) + 1 - edges[:-1].repeat(np.diff(edges))
         self._pool.extend(arrivals, seqs)
         started, algorithm = time.perf_counter(), self._algorithm.compiled()
-        log, members, ranking, ends = _select_each(self._form(), algorithm, edges, self.options.k)
+        form = compiled_form(self._pool.objective, 2 * self.options.k)
+        log, members, ranking, ends = _select_each(form, algorithm, edges, self.options.k)
         self._earlier_seconds = (time.perf_counter() - started) * (self._decision.plan is not None)
         changes, times = changes_in(*log), arrivals.times.tolist()
         first_change = first_member = 0

@@ -3,7 +3,6 @@
 Its *compiled form* is a jitable named tuple of the arrays that it holds at the moment. It offers
 the part of the `Objective` protocol that searches use, so that numba can compile a search for it.
 Its evaluations call the same kernels as the plain ones, and give the same answers to the last bit.
-If it has `part(start, stop)`, the form of those rows alone, then short keys can be run together.
 
 Its *layers* evaluate it under relevance and decay, as `weighting` explains.
 """
@@ -25,6 +24,8 @@ class Forms(NamedTuple):
     Attributes:
         compiled: makes the compiled form from an objective, or returns None if it has none.
         layers: makes the `Layers` from an objective, members from the heaviest down, and levels.
+        has_parts: whether the compiled form has `part(start, stop)`, the form of those rows alone.
+            Short keys can then be run together.
         most_compiled_members: above this size, a plain evaluation is faster or rounds otherwise.
         has_layers: whether `layers` serves this particular objective.
         weighted: makes a weighted objective of its own from this one and a `Decay`.
@@ -34,6 +35,7 @@ class Forms(NamedTuple):
 
     compiled: Callable[[Any], Any] | None = None
     layers: Callable[[Any, Integers, Floats], Any] | None = None
+    has_parts: bool = False
     most_compiled_members: float = math.inf
     has_layers: Callable[[Any], bool] = lambda objective: True
     weighted: Callable[[Any, Any], Objective] | None = None

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beam_csm import InvalidEventError, OptionError, Selector, StateError, View, oracles
-from beam_csm.engine import living_stream, versions
+from beam_csm.engine import living_steps, versions
 from tests.living_model import RULES, Model, living_events, seconds
 from tests.support import ORACLES, covered
 
@@ -329,7 +329,7 @@ def test_new_ids_that_are_taken_together_fare_as_they_would_singly(monkeypatch, 
     monkeypatch.setattr(versions, "MOST_IDS", 100)
 
     def outcome(fewest):
-        monkeypatch.setattr(living_stream, "_FEWEST_AT_ONCE", fewest)
+        monkeypatch.setattr(living_steps, "_FEWEST_AT_ONCE", fewest)
         selector, seen = Selector(4, TAGS, time="t", max_candidates=200, **rules), []
         for start in range(0, len(events), 75):
             try:

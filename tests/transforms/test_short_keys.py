@@ -51,6 +51,7 @@ def together(events_by_key, k, oracle, **given):
         pytest.param(WEIGHED, {"max_changes": 1}, marks=SLOW),
         pytest.param(TAGS, {"relevance": "points"}, marks=SLOW),
         pytest.param(oracles.FeatureBased("amounts"), {}, marks=SLOW),
+        pytest.param(oracles.FeatureBased("amounts"), {"relevance": "points"}, marks=SLOW),
     ],
 )
 @pytest.mark.parametrize("k", [1, 6, 20])
@@ -83,7 +84,12 @@ def test_a_key_that_repeats_an_id_or_needs_an_eviction_is_left_to_a_stream():
 
 @pytest.mark.parametrize(
     ("oracle", "options"),
-    [(oracles.Score("points"), {}), (TAGS, {"textbook": True}), (TAGS, {"upsert": True})],
+    [
+        (oracles.Function(len), {}),
+        (oracles.Score("points"), {}),
+        (TAGS, {"textbook": True}),
+        (TAGS, {"upsert": True}),
+    ],
 )
 def test_what_has_no_such_kernel_is_left_to_a_stream(oracle, options):
     engine, arrivals, edges = together([events_of_a_key(3)], 20, oracle, **options)

@@ -72,4 +72,5 @@ def _ascending(keys: NDArray[np.uint64]) -> Integers:
     """
     low_bits = np.uint64((1 << len(keys).bit_length()) - 1)
     indexed = keys & ~low_bits | np.arange(len(keys), dtype=np.uint64)
-    return (np.sort(indexed) & low_bits).view(np.int64)
+    order: Integers = (np.sort(indexed) & low_bits).view(np.int64)
+    return order

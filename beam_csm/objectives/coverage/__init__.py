@@ -5,4 +5,4 @@ from beam_csm.objectives.coverage.objective import Coverage
 from beam_csm.objectives.coverage.weighted import coverage_layers
 from beam_csm.objectives.forms import FORMS, Forms, from_attributes
 
-FORMS[Coverage] = Forms(from_attributes(CompiledCoverage), coverage_layers)
+FORMS[Coverage] = Forms(from_attributes(CompiledCoverage), coverage_layers, has_parts=True)

@@ -7,5 +7,5 @@ from beam_csm.objectives.forms import FORMS, Forms, from_attributes
 
 # With more members, the plain evaluation wins by ruling out most swaps before it works them out.
 FORMS[FeatureBased] = Forms(
-    from_attributes(CompiledFeatureBased), feature_layers, most_compiled_members=100
+    from_attributes(CompiledFeatureBased), feature_layers, has_parts=True, most_compiled_members=100
 )

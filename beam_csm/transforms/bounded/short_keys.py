@@ -35,11 +35,10 @@ def select(
 ) -> tuple[Iterator[list[KeyOutput]], list[Parcel]]:
     """Returns the short keys' output in batches, and the other keys' events if there are any."""
     keys, edges, by_key = group.sorted_by_key()
+    if len(keys) < FEWEST_KEYS:
+        return iter(()), [group]
     engine = ShortKeys(dispatcher.options, dispatcher.shared_objective, window=address.window)
-    if (
-        len(keys) < FEWEST_KEYS
-        or (short := engine.can_take(by_key.arrivals, edges)).sum() < FEWEST_KEYS
-    ):
+    if (short := engine.can_take(by_key.arrivals, edges)).sum() < FEWEST_KEYS:
         return iter(()), [group]
     sizes = np.diff(edges)
     events, others = (by_key.take(each.repeat(sizes).nonzero()[0]) for each in (short, ~short))
