@@ -23,7 +23,7 @@ from beam_csm.events.wire import Format
 REFERENCE = Format("state", b"CSMF", 1)
 
 # A sample is adopted when one of so many parts of it has changed. Until then that part is not
-# represented. Where events age, adoptions never grow rarer, so each waits for more.
+# represented. Where few events are alive that is so often that each adoption waits for more.
 _PARTS, _AGEING_PARTS = 16, 8
 _FEW = 64  # While there are fewer events than this and than k, each one changes the reference.
 _FRESH_HALF_LIVES = 2  # Up to this age every event may be drawn, and after it ever fewer.
@@ -36,6 +36,7 @@ class Reference(NamedTuple):
         seqs, features: those of its events, which the pool may no longer have.
         age: the events since it was adopted.
         review_age, review_micros: a review is due at this age, or at an event of this time.
+        derived: the objective's `derived`, or None if that is to come from this sample.
     """
 
     seqs: Integers = np.empty(0, np.int64)
@@ -43,6 +44,7 @@ class Reference(NamedTuple):
     age: int = 0
     review_age: int = 1
     review_micros: int = FOREVER
+    derived: Any = None
 
     def events_before_review(self, options: Options, ahead: Features) -> int:
         """How many of these events come before the one at which a review is due."""
@@ -59,25 +61,44 @@ class Reference(NamedTuple):
         """Schedules the next review. If it adopts a new sample, the result has age 0."""
         rules, priorities = options.rules, _priorities(options, pool, living, now)
         least = priorities.argsort(kind="stable")[: sample_size(options.k)]
-        rows = living[least[priorities[least] < np.inf]]
-        seqs, is_small = pool.seqs[rows], len(rows) <= min(options.k, _FEW)
-        size = max(len(seqs), len(self.seqs))
-        changed = size - len(np.intersect1d(seqs, self.seqs, assume_unique=True))
-        parts = _AGEING_PARTS if rules.max_age or rules.half_life else _PARTS
-        needed, reference = 1 if is_small else math.ceil(size / parts), self
+        rows, staying = self._in_place(pool, living[least[priorities[least] < np.inf]])
+        size, is_small = max(len(rows), len(self.seqs)), len(rows) <= min(options.k, _FEW)
+        changed, reference = size - staying, self
+        needed = 1 if is_small else math.ceil(size / _PARTS)
         if len(rows) and changed >= needed:
             scored = pool.objective.features[: -1 if rules.weighted else None]
-            reference = Reference(seqs, columns.take(scored, rows))
+            reference = self._followed_by(pool.seqs[rows], columns.take(scored, rows))
         # The next review comes when enough will have changed at the present rate.
         lacking, most = (needed - changed, self.age // 2) if reference.age else (needed, self.age)
-        expected = min(self.age * lacking // max(changed, 1), most)
-        wait = 1 if is_small else max(1, expected, self.age // 8)
+        wait = max(1, min(self.age * lacking // max(changed, 1), most), self.age // 8)
+        if rules.max_age or rules.half_life:
+            wait = max(wait, min(len(living), 2 * size) // _AGEING_PARTS)
         due = now + rules.half_life // 4 if rules.half_life else FOREVER
         if rules.max_age and len(rows):
-            due = min(due, int(np.sort(pool.rule_columns[rows, END])[len(rows) // parts]))
-        return reference._replace(review_age=reference.age + wait, review_micros=due)
+            due = min(due, int(np.sort(pool.rule_columns[rows, END])[len(rows) // _AGEING_PARTS]))
+        review_age = reference.age + (1 if is_small else wait)
+        return reference._replace(review_age=review_age, review_micros=due)
 
-    def export(self) -> dict[str, int]:
+    def _in_place(self, pool: Pool, rows: Integers) -> tuple[Integers, int]:
+        """Orders the rows of a new sample, and counts those that are in this one too.
+
+        Those keep their places if they can, so that their similarities need not be computed again.
+        """
+        _, staying, places = np.intersect1d(pool.seqs[rows], self.seqs, True, return_indices=True)
+        if len(rows) == len(self.seqs):
+            ordered = np.full_like(rows, -1)
+            ordered[places] = rows[staying]
+            ordered[ordered < 0] = np.delete(rows, staying)
+            rows = ordered
+        return rows, len(staying)
+
+    def _followed_by(self, seqs: Integers, features: Features) -> "Reference":
+        """A new bandwidth changes every similarity, so one lasts for a sample's worth of events."""
+        size = len(seqs)
+        lasts = size == len(self.seqs) and seqs.max() // size == self.seqs.max() // size
+        return Reference(seqs, features, derived=self.derived if lasts else None)
+
+    def export(self) -> dict[str, Any]:
         """What changes with every event. The sample itself is in `to_chunk`."""
         return dict(zip(self._fields[2:], self[2:], strict=True))
 
@@ -92,8 +113,9 @@ class Reference(NamedTuple):
             raise ValueError("its reference is missing or doubled")
         seqs, wires = contents[0]
         features = tuple(map(Column.from_wire, wires))
-        schedule = (int(exported[name]) for name in cls._fields[2:])
-        return cls(np.frombuffer(seqs, "<i8").astype(np.int64), features, *schedule)
+        schedule = (int(exported[name]) for name in ("age", "review_age", "review_micros"))
+        seqs = np.frombuffer(seqs, "<i8").astype(np.int64)
+        return cls(seqs, features, *schedule)._replace(derived=exported.get("derived"))
 
 
 def rows_to_retain(options: Options, pool: Pool, living: Integers, now: int) -> Integers:

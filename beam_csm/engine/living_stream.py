@@ -171,8 +171,8 @@ class LivingStream(LivingSteps):
         return rows.compress(self._pool.rule_columns[rows, END] > self._clock)
 
     def _renew_algorithm(self, first_row: int) -> None:
-        rows, row_of = np.arange(len(self._pool)), self._row_of
-        self._narrow_to(rows, self._empty_pool().filled_from(self._pool, rows))
+        row_of = self._row_of
+        self._score_again()
         self._row_of, self._algorithm.settled = row_of, False
 
     def _take_run(self, run: Run, deltas: DeltaColumns, keep_empty: bool) -> None:

@@ -125,7 +125,8 @@ class Pool:
     def filled_from(self, other: "Pool", rows: Integers) -> Self:
         """Adds these rows of another pool, whose function may differ."""
         if len(rows):
-            self.extend(other.arrivals(rows), other.seqs[rows])
+            is_all = np.array_equal(rows, np.arange(len(other)))
+            self.extend(other.since(0) if is_all else other.arrivals(rows), other.seqs[rows])
         return self
 
     def id_of(self, row: int) -> str:

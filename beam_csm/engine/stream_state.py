@@ -139,7 +139,8 @@ class StreamState:
 
     def _resample(self, reference: Reference) -> None:
         if reference.features and self._unweighted.resample:
-            self._unweighted = self._unweighted.resample(reference.features)
+            self._unweighted = self._unweighted.resample(reference.features, reference.derived)
+            self._reference = reference._replace(derived=self._unweighted.derived)
 
     def _renew_algorithm(self, first_row: int) -> None:
         """Goes on under a new function or new options. Rows from `first_row` on are yet to come."""
@@ -147,7 +148,7 @@ class StreamState:
         members = self._algorithm.solution.member_rows
         order = union(members, rows[:first_row])  # An algorithm tends to keep what it takes first.
         self._earlier_seconds = self.check_point_seconds
-        self._adopt(self._empty_pool().filled_from(pool, order), None)
+        self._adopt(pool.narrowed(order, self._empty_pool().objective), None)
         self._algorithm.run(0)
         self._catch_up_from(list(range(len(members))))
         self._pool.filled_from(pool, rows[first_row:])
@@ -207,6 +208,10 @@ class StreamState:
         """Follows a new epoch, which has multiplied every weight by this factor."""
         self._value, self._evicted = self._value * factor, self._evicted.scaled(factor)
         self._algorithm.rescale(factor)
+        self._score_again()
+
+    def _score_again(self) -> None:
+        """Goes on with the same rows and members, under the function as it now is."""
         rows = np.arange(len(self._pool))
         self._narrow_to(rows, self._last_copy(rows, self._empty_pool().objective))
 

@@ -70,9 +70,12 @@ class Objective(ABC):
     """Whether f is the plain sum of `singletons`, so that no gain is rounding error."""
     default_candidates = 2048
     """How many events to retain at small k. Lower it where one evaluation is costly."""
-    resample: Callable[[Features], "Objective"] | None = None
+    resample: Callable[[Features, Any], "Objective"] | None = None
     """If the reference follows the stream, this makes the function for a new sample of events.
     `bound` must then hold even though evicted events were valued under an earlier sample."""
+    derived: Any = None
+    """What `resample` has derived from a sample, such as a bandwidth, as a plain value. Given this
+    as its second argument, `resample` keeps it; given None, it derives it anew."""
 
     def __init__(self, settings: Mapping[str, Any] | None = None) -> None:
         """`settings` are plain values that tell this function from others of its class.
@@ -123,7 +126,10 @@ class Objective(ABC):
         self._features, self._size = None, self._size + features[0].size
 
     def expect_rows_of(self, other: Self, rows: Integers) -> None:
-        """Says that the next `append` brings these rows of `other`, whose work may be reused."""
+        """Says that the next `append` brings these rows of `other`, whose work may be reused.
+
+        Where the reference follows the stream, `other` may have an earlier sample.
+        """
         return
 
     def retire(self) -> None:

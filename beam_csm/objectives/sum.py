@@ -32,13 +32,14 @@ class WeightedSum(Objective):
         self.default_candidates = min(term.objective.default_candidates for term in terms)
         super().__init__({"terms": [[term.weight, term.objective.settings] for term in terms]})
         if any(term.objective.resample for term in terms):
-            self.resample = self._resampled
+            self.resample, self.derived = self._resampled, [f.derived for _, f, _ in terms]
 
-    def _resampled(self, sample: Features) -> "WeightedSum":
+    def _resampled(self, sample: Features, derived: Any) -> "WeightedSum":
+        terms = zip(self.terms, derived or [None] * len(self.terms), strict=True)
         return WeightedSum(
             [
-                Term(weight, f.resample(sample[columns]) if f.resample else f, columns)
-                for weight, f, columns in self.terms
+                Term(weight, f.resample(sample[columns], own) if f.resample else f, columns)
+                for (weight, f, columns), own in terms
             ]
         )
 

@@ -63,19 +63,22 @@ class VectorOracle(FieldOracle):
     def objective(self, sample: Features | None = None) -> Objective:
         """Without a reference or a sample, the function has a reference that follows."""
         if self._follows_given(sample):
-            return self._following(())
-        return self._objective(sample, False)
+            return self._following((), None)
+        return self._objective(sample, self._similarity(sample), False)
 
-    def _objective(self, sample: Features | None, follows: bool) -> Objective:
+    def _objective(
+        self, sample: Features | None, similarity: Similarity, follows: bool
+    ) -> Objective:
         """If it `follows`, its settings must not depend on the sample."""
         raise NotImplementedError
 
     def _follows_given(self, sample: Features | None) -> bool:
         return self._follows or (self.needs_sample and sample is None)
 
-    def _following(self, sample: Features) -> Objective:
-        objective = self._objective(sample, True)
-        objective.resample = self._following
+    def _following(self, sample: Features, bandwidth: float | None) -> Objective:
+        similarity = Similarity(float(bandwidth)) if bandwidth else self._similarity(sample)
+        objective = self._objective(sample, similarity, True)
+        objective.resample, objective.derived = self._following, similarity.bandwidth
         return objective
 
     def features(self, events: Sequence[Any], problems: Problems) -> Features:
@@ -177,11 +180,15 @@ class FacilityLocation(VectorOracle):
         self._reference_warning = ReferenceWarning(", ".join(map(field_name, self._fields)))
 
     def _bandwidth_for(self, distances: Floats) -> float:
-        apart = (np.sort(row[row > 0]) for row in distances if row.any())
-        return float(np.mean([row[int(_SHARE_OF_NEIGHBOURS * len(row))] for row in apart]))
+        ordered = np.sort(distances[distances.any(axis=1)])
+        apart = np.count_nonzero(ordered, axis=1)
+        places = len(distances) - apart + (_SHARE_OF_NEIGHBOURS * apart).astype(np.int64)
+        return float(ordered[np.arange(len(ordered)), places].mean())
 
-    def _objective(self, sample: Features | None, follows: bool) -> Objective:
-        points, similarity = self._points(sample), self._similarity(sample)
+    def _objective(
+        self, sample: Features | None, similarity: Similarity, follows: bool
+    ) -> Objective:
+        points = self._points(sample)
         if follows:
             given = self._settings(metric=self._metric, bandwidth=self._bandwidth, reference=FOLLOW)
             return facility_location.FacilityLocation(points, similarity, given)
@@ -227,8 +234,9 @@ class LogDet(VectorOracle):
     def _bandwidth_for(self, distances: Floats) -> float:
         return float(np.median(distances[distances > 0]))
 
-    def _objective(self, sample: Features | None, follows: bool) -> Objective:
-        similarity = self._similarity(sample)
+    def _objective(
+        self, sample: Features | None, similarity: Similarity, follows: bool
+    ) -> Objective:
         has_points = not follows and (self.needs_sample or self._reference is not None)
         length = self._points(sample).shape[1] if has_points else None
         bandwidth = FOLLOW if follows else similarity.bandwidth

@@ -19,7 +19,8 @@ class BeyondGiven(Objective):
         self.inner, self._given, self.offset = inner, given, given[0].size
         self.may_fail, self.default_candidates = inner.may_fail, inner.default_candidates
         if resample := inner.resample:
-            self.resample = lambda sample: BeyondGiven(resample(sample), given)
+            self.resample = lambda sample, derived: BeyondGiven(resample(sample, derived), given)
+            self.derived = inner.derived
         super().__init__(inner.settings)
 
     def clear(self) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_csm.events.columns import Floats, Integers, Mask
+from beam_csm.jit.arrays import row_range
 from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.swaps import cheapest_slot, no_swaps
 
@@ -14,18 +15,24 @@ _LONG_SCAN = 4 * LANES
 
 
 @kernel
-def store(tiles: Floats, peaks: Floats, block: Floats, first_row: int) -> Floats:
-    """Writes `block[point, row]` a tile at a time, and returns each row's value alone."""
-    start, values = 0, np.zeros(block.shape[1])
+def store(tiles: Floats, peaks: Floats, points: Integers, block: Floats, first_row: int) -> Floats:
+    """Writes a line of `block` for each of these points, and returns each row's value alone."""
+    start, values, sums = 0, np.empty(block.shape[1]), np.empty(LANES)
     while start < len(values):
         tile, first_lane = divmod(first_row + start, LANES)
-        count = min(LANES - first_lane, len(values) - start)
-        for point in range(len(block)):
+        count, similarities = min(LANES - first_lane, len(values) - start), tiles[tile]
+        for place in range(len(points)):
+            point = np.uint64(points[place])
             for step in range(count):
-                row = np.uint64(start + step)
-                tiles[tile, point, np.uint64(first_lane + step)] = block[point, row]
-                values[row] += max(block[point, row], 0.0)
-        _find_peaks(tiles[tile], peaks[tile])
+                row, lane = np.uint64(start + step), np.uint64(first_lane + step)
+                similarities[point, lane] = block[place, row]
+        _find_peaks(similarities, peaks[tile], points)
+        sums[:] = 0.0
+        for point in range(len(similarities)):
+            for lane in range(similarities.shape[1]):
+                sums[lane] += max(similarities[point, lane], 0.0)
+        for step in range(count):
+            values[start + step] = sums[first_lane + step]
         start += count
     return values
 
@@ -33,7 +40,7 @@ def store(tiles: Floats, peaks: Floats, block: Floats, first_row: int) -> Floats
 @kernel
 def copy_rows(source: Floats, rows: Integers, tiles: Floats, peaks: Floats) -> None:
     """Fills the first tiles with these rows of `source`. Ascending rows can move up in place."""
-    points, flat = tiles.shape[1], source.reshape(-1)
+    points, flat, every_point = tiles.shape[1], source.reshape(-1), row_range(0, tiles.shape[1])
     offsets = np.empty(LANES, np.uint64)  # of each row's first similarity in the source
     for tile in range(-(-len(rows) // LANES)):
         own = rows[tile * LANES : (tile + 1) * LANES]
@@ -44,15 +51,15 @@ def copy_rows(source: Floats, rows: Integers, tiles: Floats, peaks: Floats) -> N
                 tiles[tile, point, lane] = flat[offsets[lane] + np.uint64(point * LANES)]
             for lane in range(len(own), LANES):
                 tiles[tile, point, np.uint64(lane)] = 0.0
-        _find_peaks(tiles[tile], peaks[tile])
+        _find_peaks(tiles[tile], peaks[tile], every_point)
 
 
 @kernel
-def _find_peaks(tile: Floats, peaks: Floats) -> None:
+def _find_peaks(tile: Floats, peaks: Floats, points: Integers) -> None:
     """Positive floats compare as their bits do, and only a maximum of integers is vectorised."""
     bits, peak_bits = tile.view(np.int64), peaks.view(np.int64)
-    for point in range(len(peaks)):
-        peak = 0
+    for place in range(len(points)):
+        point, peak = np.uint64(points[place]), 0
         for lane in range(bits.shape[1]):
             peak = max(peak, bits[point, lane])
         peak_bits[point] = peak

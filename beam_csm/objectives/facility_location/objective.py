@@ -80,36 +80,57 @@ class FacilityLocation(Objective):
         begun, needed = -(-first // kernels.LANES), -(-len(self) // kernels.LANES)
         self._reserve(needed)
         self.tile_bests[:, first // kernels.LANES :] = np.inf
+        stale = np.arange(self.tiles.shape[1])  # the reference points to compare the rows with
         if self._expected is not None:
             (other, rows), self._expected = self._expected, None
-            kernels.copy_rows(other.tiles, rows, self.tiles, self.peaks)
-            self._singletons.extend(other.singletons[rows])
-            return
-        self.tiles[max(begun, needed - 1) : needed] = 0.0  # Kernels read the empty lanes too.
-        points = as_points(features[0], len(self.reference_transposed))
-        for aligned_start in range(-(first % kernels.LANES), len(points), _ROWS_AT_ONCE):
+            stale = self._take_over(other, rows)
+            if not len(stale):
+                self._singletons.extend(other.singletons[rows])
+                return
+        if len(stale) == self.tiles.shape[1]:
+            self.tiles[max(begun, needed - 1) : needed] = 0.0  # Kernels read the empty lanes too.
+        self._compare(as_points(features[0], len(self.reference_transposed)), stale, first)
+
+    def _compare(self, points: Floats, stale: Integers, first_row: int) -> None:
+        """Stores these rows' similarities to the `stale` reference points."""
+        reference, size = self.reference_transposed, self.tiles.shape[1]
+        reference = reference if len(stale) == size else reference.take(stale, axis=1)
+        at_once = _ROWS_AT_ONCE * (size // len(stale))
+        for aligned_start in range(-(first_row % kernels.LANES), len(points), at_once):
             start = max(aligned_start, 0)
-            block = self._similarities(points[start : aligned_start + _ROWS_AT_ONCE])
-            self._singletons.extend(kernels.store(self.tiles, self.peaks, block, first + start))
+            block = self._similarities(points[start : aligned_start + at_once], reference)
+            values = kernels.store(self.tiles, self.peaks, stale, block, first_row + start)
+            self._singletons.extend(values)
             if self._warning and self._drift:
                 self._warning.note(nearest := block.max(axis=0))
                 self._drift.note(nearest)
 
-    def _similarities(self, points: Floats) -> Floats:
+    def _similarities(self, points: Floats, reference_transposed: Floats) -> Floats:
         """A column for each point. Computing many short ones that way round saves transposing."""
         if len(points) < kernels.LANES or points.shape[1] >= LONG_VECTOR:
-            return self.similarity.between(points, self.reference_transposed).T
-        return self.similarity.between(
-            self.reference_transposed.T, self.similarity.transposed(points)
-        )
+            return self.similarity.between(points, reference_transposed).T
+        return self.similarity.between(reference_transposed.T, self.similarity.transposed(points))
 
     def expect_rows_of(self, other: Self, rows: Integers) -> None:
         """Fresh memory costs several times as much as the copying, so it is avoided."""
+        if other.reference_transposed.shape != self.reference_transposed.shape:
+            return
         self._expected = other, rows
         if other._is_retired and 4 * len(rows) > len(other.tiles) * kernels.LANES:
             self._use_tiles(other.tiles)
         else:
             self._reserve(-(-len(other) // kernels.LANES))  # It is likely to grow as large again.
+
+    def _take_over(self, other: Self, rows: Integers) -> Integers:
+        """Copies these rows' similarities, and returns the points for which they do not hold."""
+        own, theirs = self.reference_transposed, other.reference_transposed
+        if self.similarity != other.similarity:
+            return np.arange(own.shape[1])
+        if self.tiles is other.tiles and len(rows) == len(other):
+            self.peaks = other.peaks
+        else:
+            kernels.copy_rows(other.tiles, rows, self.tiles, self.peaks)
+        return rows[:0] if own is theirs else (own != theirs).any(axis=0).nonzero()[0]
 
     def retire(self) -> None:
         self._is_retired = True
