@@ -111,7 +111,7 @@ class Intake:
         now = arrivals.times if clock is None else clock(arrivals.times, problems)
         if unsent := self._without_features(batch):
             oracle_problems = {n: why for n, why in oracle_problems.items() if n not in unsent}
-        if self.rules.has_versions and not isinstance(batch, ChangeBatch):
+        if self.rules.revises and not isinstance(batch, ChangeBatch):
             oracle_problems = oracle_problems | self._placeholders(events)
         if self.rules.removes and deletes is None:
             deletes = self.rules.deletes(events, problems)

@@ -94,8 +94,9 @@ def test_the_transform_warns_too_and_takes_several_fields(caplog, tmp_path):
     ],
 )
 @pytest.mark.parametrize("field", ["body", "title"])
-def test_a_placeholder_is_not_content(field, unsent):
-    selector = Selector(1, oracles.Text("body"), keep="title", upsert=True, delete_when="gone")
+@pytest.mark.parametrize("rules", [{"upsert": True, "delete_when": "gone"}, {"ban_when": "gone"}])
+def test_a_placeholder_is_not_content(rules, field, unsent):
+    selector = Selector(1, oracles.Text("body"), keep="title", **rules)
     story, rejected = {"id": 1, "body": f"why {UNSENT} appears", "title": "Why"}, []
     selector.add_many([story, story | {field: unsent}], rejected.append)
     assert [f"field {field!r} is {UNSENT}" in record.reason for record in rejected] == [True]
