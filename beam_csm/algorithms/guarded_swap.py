@@ -19,12 +19,12 @@ import numpy as np
 from beam_csm.algorithms.base import ArrivalAlgorithm, Rows, Shortlist, State, only
 from beam_csm.algorithms.changes import Changes, changes_in
 from beam_csm.events.columns import Floats, Integers, Mask
-from beam_csm.jit.arrays import are_equal, ascending, either_above, row_range, union
+from beam_csm.jit.arrays import are_equal, either_above, row_range, union
 from beam_csm.jit.jitable import jitable
 from beam_csm.jit.kernels import kernel, kernel_over_objectives
 from beam_csm.objectives.base import Evaluation, Objective, as_rows
 from beam_csm.objectives.forms import compiled_form, evaluate, evaluate_later
-from beam_csm.search.greedy import greedy, grow
+from beam_csm.search.greedy import grow, in_greedy_order
 from beam_csm.search.improver import UNLIMITED, Improver
 
 _LARGEST_WITNESS = 4  # times k, after an eviction
@@ -130,8 +130,7 @@ class GuardedSwap(ArrivalAlgorithm):
         """Adopts both if (2) holds in the proposal's own order or in greedy order."""
         if not self._prefixes_suffice(proposal, witness):
             members = proposal.member_rows
-            first = greedy(evaluate(self.objective, members[:0]), ascending(members), self.k)
-            proposal = evaluate(self.objective, union(first.member_rows, members))
+            proposal = in_greedy_order(evaluate(self.objective, members[:0]), members)
             if not self._prefixes_suffice(proposal, witness):
                 return False
         self.solution, self.witness = proposal, witness

@@ -8,7 +8,6 @@ from types import NoneType
 from typing import Any, Self
 
 import numpy as np
-import orjson
 
 from beam_csm import checks
 from beam_csm.errors import OptionError
@@ -22,7 +21,7 @@ from beam_csm.events.extraction.time_field import TimeField
 from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.values.paths import Matches, is_pattern
 from beam_csm.events.values.placeholders import with_placeholders
-from beam_csm.events.values.serialization import columns_to_json, to_json
+from beam_csm.events.values.serialization import columns_to_json, printed, to_json
 
 
 @dataclass(slots=True)
@@ -194,11 +193,10 @@ class Labels:
 
 
 def numbered(positions: Sequence[int] | Integers, prefix: str = "") -> list[str]:
-    """Turns positions into ids. orjson prints numbers several times as quickly as `str`."""
+    """Turns positions into ids."""
     if isinstance(positions, range):
         positions = np.arange(positions.start, positions.stop, positions.step)
-    digits = orjson.dumps(np.array(positions, np.int64), option=orjson.OPT_SERIALIZE_NUMPY)
-    texts = digits[1:-1].decode().split(",") if len(positions) else []
+    texts = printed(np.array(positions, np.int64))
     return list(map(prefix.__add__, texts)) if prefix else texts
 
 

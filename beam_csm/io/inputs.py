@@ -12,6 +12,7 @@ from beam_csm import checks
 from beam_csm.errors import OptionError
 from beam_csm.events.batch import EventBatch
 from beam_csm.events.tables.decoded import DecodedColumns
+from beam_csm.events.tables.named_columns import NamedColumns
 from beam_csm.events.values.unreadable import PartlyRead, row_of
 from beam_csm.io import files, lakes, saved_datasets
 from beam_csm.io.errors import ReadError
@@ -23,7 +24,6 @@ from beam_csm.io.formats.delimited import reader as delimited
 from beam_csm.io.formats.json import document as json_document
 from beam_csm.io.formats.json import lines as json_lines
 from beam_csm.io.formats.json import wrapping as json_wrapping
-from beam_csm.io.formats.json.table import JsonTable
 from beam_csm.records import Rejected
 
 _LOGGER = logging.getLogger(__name__)
@@ -184,10 +184,9 @@ def read_split(split: Split) -> Iterator[EventBatch]:
         batches = json_wrapping.unwrapped(split.source, batches)
     partition = {name: delimited.cell_value(text) for name, text in split.source.partition}
     for batch in batches:
-        if isinstance(batch.events, DecodedColumns):
-            batch.events = batch.events.with_defaults(partition)
-        elif partition and isinstance(batch.events, list | JsonTable):
-            batch.events = list(batch.events)
+        if partition and isinstance(batch.events, NamedColumns):
+            batch.events = DecodedColumns.of(batch.events, partition)
+        elif isinstance(batch.events, list):
             for name, value in partition.items():
                 for event in batch.events:
                     if isinstance(event, dict):

@@ -34,11 +34,6 @@ def _path(module: str) -> Path:
 
 
 @cache
-def _is_file(module: str) -> bool:
-    return _path(module).is_file()
-
-
-@cache
 def _read(path: Path) -> tuple[bytes, list[Path]]:
     """Returns a file's digest and the files that it may import. Both are empty if it is missing."""
     try:
@@ -47,7 +42,7 @@ def _read(path: Path) -> tuple[bytes, list[Path]]:
         return b"", []
     imported = []
     for module, names in _IMPORT.findall(source.decode()):
-        if _is_file(module):
+        if _path(module).is_file():
             imported.append(_path(module))
         else:
             imported += [_path(f"{module}.{name}") for name in re.findall(r"\w+", names)]

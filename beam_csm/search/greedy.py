@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from beam_csm.events.columns import Floats, Integers
-from beam_csm.jit.arrays import place_of_largest, take, union
+from beam_csm.jit.arrays import ascending, place_of_largest, take, union
 from beam_csm.jit.jitable import compiled_as, jitable
 from beam_csm.jit.kernels import kernel, kernel_over_objectives
 from beam_csm.objectives.base import TOLERANCE, Evaluation, Objective, as_rows
@@ -136,8 +136,8 @@ def ranked(objective: Objective, members: Iterable[int]) -> list[tuple[int, floa
 
 @jitable
 def in_greedy_order(empty: Evaluation, rows: Integers) -> Evaluation:
-    """The set of these ascending rows. Those that add nothing come last."""
-    picked = greedy(empty, rows, len(rows))
+    """The set of these rows. Those that add nothing come last, in the order given."""
+    picked = greedy(empty, ascending(rows), len(rows))
     if len(picked.member_rows) == len(rows):
         return picked
     return evaluate(empty.objective, union(picked.member_rows, rows))

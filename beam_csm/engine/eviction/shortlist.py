@@ -30,13 +30,13 @@ def most_promising(
     if len(rows) <= count:
         return rows
     # Multiples of the golden ratio spread evenly, and give every arrival a rank that never changes.
-    sample = _ascending(seqs[rows].view(np.uint64) * _GOLDEN_RATIO)
+    sample = _roughly_ascending(seqs[rows].view(np.uint64) * _GOLDEN_RATIO)
     given, rows, gains = rows, rows[sample], anchor.gains(rows)[sample]
     places = np.arange(len(rows))
     best_rank = places.copy()
     divisors = 1.0 if shares is None else shares[rows]
-    by_gain = _descending(gains / divisors)
-    for order in (by_gain, _descending(anchor.objective.singletons[rows] / divisors)):
+    by_gain = _roughly_descending(gains / divisors)
+    for order in (by_gain, _roughly_descending(anchor.objective.singletons[rows] / divisors)):
         best_rank[order] = np.minimum(best_rank[order], places)
     leaders = by_gain[: min(2 * max(len(anchor.members), k) + 2, count // 2)]
     if len(leaders) and _are_alike(anchor, rows[leaders], gains[leaders]):
@@ -59,12 +59,12 @@ def _are_alike(anchor: Evaluation, rows: Integers, gains: Floats) -> bool:
     return bool(together < _ALIKE * gains.sum())
 
 
-def _descending(values: Floats) -> Integers:
+def _roughly_descending(values: Floats) -> Integers:
     """Indexes from the largest value down. Non-negative floats sort as their bits do."""
-    return _ascending(~np.where(values > 0, values, 0.0).view(np.uint64))
+    return _roughly_ascending(~np.where(values > 0, values, 0.0).view(np.uint64))
 
 
-def _ascending(keys: NDArray[np.uint64]) -> Integers:
+def _roughly_ascending(keys: NDArray[np.uint64]) -> Integers:
     """Indexes from the least key up; the first among nearly equal ones comes first.
 
     With the index in the lowest bits there are no ties, so the fastest sort will do, which is

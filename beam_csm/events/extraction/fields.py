@@ -16,11 +16,10 @@ from itertools import islice
 from operator import countOf, itemgetter
 from typing import Any, TypeAlias, TypeVar
 
-import orjson
-
 from beam_csm.errors import describe
 from beam_csm.events.tables.base import Table
 from beam_csm.events.values import paths
+from beam_csm.events.values.serialization import printed
 from beam_csm.events.values.unreadable import UnreadableError
 from beam_csm.events.values.wrappers import unwrap
 from beam_csm.limits import MAX_MAGNITUDE
@@ -214,8 +213,8 @@ def texts(
     if countOf(map(type, values), str) == len(values) and "".join(values).isascii():
         return values
     if countOf(map(type, values), int) == len(values):
-        with suppress(TypeError):  # orjson is the quickest to print them, but stops at 64 bits.
-            return orjson.dumps(values)[1:-1].decode().split(",")
+        with suppress(TypeError):
+            return printed(values)
     return convert_each(values, convert, "", field, problems)
 
 

@@ -4,7 +4,7 @@ These tables mean just what the list of their rows means, for a reader may give 
 """
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import NDArray
 
@@ -27,11 +27,15 @@ class DecodedColumns(NamedColumns):
     def _array_at(self, place: int) -> Any:
         return self._data[place][self._start : self._stop]
 
-    def with_defaults(self, fields: dict[str, Any]) -> Self:
-        """Gives every row those of these fields that are not columns already."""
-        columns = {name: self._array_named(name) for name in self._names}
-        added = {name: [value] * len(self) for name, value in fields.items() if name not in columns}
-        return type(self)(columns | added, len(self))
+    @classmethod
+    def of(cls, table: NamedColumns, defaults: dict[str, Any]) -> NamedColumns:
+        """Gives every row of a table those of these fields that are not columns already."""
+        if not table._names:  # Its rows are not records.
+            return table
+        columns = {name: table._array_named(name) for name in table._names}
+        for name, value in defaults.items():
+            columns.setdefault(name, [value] * len(table))
+        return cls(columns, len(table))
 
     def numbers(self, field: object) -> NDArray[Any] | None:
         return super().numbers(field) if field in self._names else None

@@ -16,6 +16,7 @@ from typing import Any
 import msgpack
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 
 from beam_csm.limits import MAX_NESTING
 
@@ -87,6 +88,12 @@ def to_json(value: Any) -> str:
     except TypeError:
         pass
     return json.dumps(_plain(value), ensure_ascii=False, separators=(",", ":"))
+
+
+def printed(integers: list[int] | NDArray[np.int64]) -> list[str]:
+    """Several times as quick as `str`. It raises TypeError for a number beyond 64 bits."""
+    digits = orjson.dumps(integers, option=orjson.OPT_SERIALIZE_NUMPY)
+    return digits[1:-1].decode().split(",") if len(integers) else []
 
 
 def columns_to_json(names: list[str], columns: list[list[Any]]) -> list[str]:
