@@ -1,18 +1,18 @@
 """What a living shelf holds beside a plain stream's state, and how that is bounded and stored.
 
-It has a clock, the row that each id now has, the times of the latest versions, and what is known of
-evicted events for as long as they may be alive.
+It has a clock, the times of the latest versions, and what is known of evicted events for as long as
+they may be alive.
 """
 
-import itertools
 import math
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from beam_csm.algorithms.base import State
+from beam_csm.algorithms.changes import NO_ROW
 from beam_csm.algorithms.living.search import Living
 from beam_csm.engine import incidents
 from beam_csm.engine.certificate import allowing_for_rounding, upper_bound
@@ -24,6 +24,7 @@ from beam_csm.engine.eviction.until_expiry import (
     EvictedUntilExpiry,
     densities,
 )
+from beam_csm.engine.id_hashes import hashes_of
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.ruled_bound import most_that_fit, ruled_bound
@@ -66,20 +67,17 @@ class LivingState(Stream):
     def _adopt(self, pool: Pool, stored: State | None) -> None:
         super()._adopt(pool, stored)
         self._algorithm.set_rows(pool.rule_columns, self._held)
-        vars(self).pop("_row_of", None)
 
-    @cached_property
-    def _row_of(self) -> dict[str, int]:
-        """The row that each id now has. Steps keep it up to date, until the rows are renumbered."""
-        numbered = zip(self._pool.ids, range(len(self._held)), strict=False)
-        return dict(numbered if self._held.all() else itertools.compress(numbered, self._held))
+    def _row_of(self, event_id: str) -> int:
+        """The row that an id now has, or `NO_ROW`."""
+        row_of, _ = self._pool.look_up(hashes_of([event_id]), self._algorithm.held)
+        return row_of.get(event_id, NO_ROW)
 
     def _narrow_to(self, rows: Integers, pool: Pool | None = None) -> None:
         algorithm = self._algorithm
-        self._held, algorithm.target = (
-            algorithm.held[rows],
-            algorithm.target[np.isin(algorithm.target, rows)],
-        )
+        self._held = algorithm.held[rows]
+        if len(algorithm.target):
+            algorithm.target = algorithm.target[np.isin(algorithm.target, rows)]
         super()._narrow_to(rows, pool)
 
     def _living(self) -> Integers:
@@ -117,7 +115,7 @@ class LivingState(Stream):
     def _evict(self) -> None:
         pool, living = self._pool, self._living()
         most = self._retention.limit - self._period + 1
-        costs = self._retention.costs(pool)[living] if len(living) else living
+        costs = self._retention.costs(pool.since(0))[living] if len(living) else living
         is_spare = ~self._algorithm.solution.is_member(living)
         if costs[is_spare].sum() > most:
             is_spare[living.searchsorted(self._needed_for_reference(living))] = False
@@ -249,13 +247,14 @@ class LivingState(Stream):
 
     def _remove_forbidden_members(self) -> int:
         self._algorithm.conform(self._clock)
-        self._narrow_to(np.arange(len(self._pool)))  # This forgets the ids of dropped pins.
+        self._held = self._algorithm.held  # A pin that could not stay has died.
         self._now = max(self._now, self._clock)
         return super()._remove_forbidden_members()
 
     def _validate(self) -> None:
         super()._validate()
-        if len(self._row_of) < self._held.sum() or not self._held[list(self._members)].all():
+        held = self._pool.ids_of(self._held.nonzero()[0].tolist())
+        if len(set(held)) < len(held) or not self._held[list(self._members)].all():
             raise ValueError("it holds an id twice, or has a member that it does not hold")
         if not (self._algorithm.refill_at > -FOREVER and self._algorithm.target_keeps_rules()):
             raise ValueError("the steps that it has planned break its rules")

@@ -4,7 +4,6 @@ The events all become rows at once. A step then says which row an event replaces
 at all. For new ids that is found by operations on arrays, and for the others one by one.
 """
 
-from collections import Counter
 from itertools import compress
 from typing import NamedTuple
 
@@ -13,9 +12,10 @@ import numpy as np
 from beam_csm.algorithms.changes import NO_ROW
 from beam_csm.algorithms.living.search import REPLACE, RESEND, STEP_COLUMNS, WAIT
 from beam_csm.engine import incidents
+from beam_csm.engine.id_hashes import hashes_of
 from beam_csm.engine.living_state import LivingState
 from beam_csm.engine.screening import changed_id
-from beam_csm.engine.versions import BANNED, hashes_of
+from beam_csm.engine.versions import BANNED
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.events.extraction.fields import Problems, field_name
@@ -33,6 +33,7 @@ class Events(NamedTuple):
     Attributes:
         table: for each event its step, as if its id were new, and then the columns from `_HASH` on.
         is_new: which events surely bring a new id and take effect. The others are judged singly.
+        row_of: the row that each of those others has, if any, which is kept up to date.
         latest: the time of each id's latest version by its hash, which is kept up to date.
         unfit, refused: why the objective refuses some events, and why any were refused so far.
     """
@@ -40,6 +41,7 @@ class Events(NamedTuple):
     ids: list[str]
     table: Integers
     is_new: Mask
+    row_of: dict[str, int]
     latest: dict[int, int]
     unfit: Problems
     refused: Problems
@@ -64,47 +66,41 @@ class LivingSteps(LivingState):
 
     def _events_of(self, chunk: Arrivals, rule_columns: Integers) -> Events:
         """Makes rows of a chunk's events, and works out all that does not depend on their order."""
-        rows, unfit = self._add_rows(chunk, rule_columns)
+        hashes = hashes_of(chunk.ids)
+        row_of, may_repeat = self._pool.look_up(hashes, self._algorithm.held)
+        rows, unfit = self._add_rows(chunk, rule_columns, hashes)
         ids, table = chunk.ids, np.zeros((len(chunk), len(_COLUMNS)), np.int64)
         latest_times = np.maximum.accumulate(rule_columns[:, NOW])
         table[:, _CLOCK] = clocks = np.maximum(latest_times, self._clock)
         table[:, _MOMENT] = np.maximum(latest_times, self._now)
         table[:, _NEW] = np.where(rule_columns[:, END] > clocks, rows, NO_ROW)
         table[:, _ROW], table[:, _TIME], table[:, _KIND] = rows, chunk.times, rule_columns[:, KIND]
-        table[:, _LABEL], latest = np.arange(len(ids)), {}
-        if self._rules.revises:
-            table[:, _HASH] = hashes = hashes_of(ids)
-            latest = self._versions.times_of(hashes)
+        table[:, _LABEL], table[:, _HASH] = np.arange(len(ids)), hashes
+        latest = self._versions.times_of(hashes) if self._rules.revises else {}
         is_new = np.zeros(len(ids), np.bool_)
         if len(ids) >= _FEWEST_AT_ONCE:
             table[:, _ACTION], table[:, _OLD] = REPLACE, NO_ROW
             is_forgotten = (chunk.times < self._versions.horizon) & (chunk.times != NO_TIME)
-            is_new = (table[:, _KIND] == PLAIN) & (rows != NO_ROW) & ~is_forgotten
+            is_new = (table[:, _KIND] == PLAIN) & (rows != NO_ROW) & ~is_forgotten & ~may_repeat
             if latest:
-                is_new &= ~np.isin(table[:, _HASH], as_rows(latest))
-            if seen := self._seen_before(ids):
-                is_new &= ~np.fromiter(map(seen.__contains__, ids), np.bool_, len(ids))
-        return Events(ids, table, is_new, latest, unfit, {})
+                is_new &= ~np.isin(hashes, as_rows(latest))
+        return Events(ids, table, is_new, row_of, latest, unfit, {})
 
-    def _seen_before(self, ids: list[str]) -> set[str]:
-        """Those of these ids that have a row already, or that come twice among them."""
-        distinct, row_of = set(ids), self._row_of
-        seen = set() if row_of.keys().isdisjoint(ids) else row_of.keys() & distinct
-        if len(distinct) < len(ids):
-            seen.update(name for name, count in Counter(ids).items() if count > 1)
-        return seen
+    def _ends_of_runs(self, chunk: Arrivals, table: Integers) -> list[int]:
+        """A run ends before a pin or a leap of the clock, since those depend on the members.
 
-    def _ends_of_runs(self, table: Integers) -> list[int]:
-        """A run ends before a pin or a leap of the clock, since those depend on the members."""
+        The event at which the reference is reviewed, which can only be the last, runs alone.
+        """
         if len(table) == 1:
             return [1]
         stops = (table[1:, _KIND] == PIN) | (np.diff(table[:, _CLOCK]) > self._lifetime)
+        stops[-1] |= self._events_before_review(chunk) < len(chunk)
         return [*(stops.nonzero()[0] + 1).tolist(), len(table)]
 
     def _judge(self, events: Events, start: int, stop: int, stop_at_refusal: bool) -> int:
         """Corrects the steps of the events that may not be new, and returns where it stopped."""
-        ids, table, is_new, latest, unfit, refused = events
-        row_of, kept_of, steps = self._row_of, self._pool.kept_of, list[int]()
+        ids, table, is_new, row_of, latest, unfit, refused = events
+        kept_of, steps = self._pool.kept_of, list[int]()
         doubtful = (~is_new[start:stop]).nonzero()[0] + start
         for index, clock, _, _, new, id_hash, row, time, kind, _ in table[doubtful].tolist():
             self._clock, old = clock, row_of.get(name := ids[index], NO_ROW)
@@ -128,15 +124,12 @@ class LivingSteps(LivingState):
         return stop
 
     def _run_of(self, events: Events, start: int, stop: int) -> Run:
-        """Enters the new ids among these judged events, and moves the clock past them."""
+        """Enters the versions of the new ids among these events, and moves the clock past them."""
         span = slice(start, stop)
         ids, table, is_new = events.ids[span], events.table[span], events.is_new[span]
-        if is_new.any():
-            are_held = (is_new & (table[:, _NEW] != NO_ROW)).tolist()
-            self._row_of.update(compress(zip(ids, table[:, _NEW].tolist(), strict=True), are_held))
-            if self._has_versions:
-                dated = table[is_new & (table[:, _TIME] != NO_TIME)]
-                events.latest.update(dated[:, [_HASH, _TIME]].tolist())
+        if self._has_versions and is_new.any():
+            dated = table[is_new & (table[:, _TIME] != NO_TIME)]
+            events.latest.update(dated[:, [_HASH, _TIME]].tolist())
         self._clock, self._now = table.item(-1, _CLOCK), table.item(-1, _MOMENT)
         steps = table[:, :STEP_COLUMNS].copy()
         steps[:, _LABEL] -= start
@@ -151,7 +144,9 @@ class LivingSteps(LivingState):
     def _has_versions(self) -> bool:
         return self._rules.has_versions
 
-    def _add_rows(self, chunk: Arrivals, rule_columns: Integers) -> tuple[Integers, Problems]:
+    def _add_rows(
+        self, chunk: Arrivals, rule_columns: Integers, hashes: Integers
+    ) -> tuple[Integers, Problems]:
         """Each event's row, or `NO_ROW` for a delete and for one that the objective refuses."""
         indexes, rows = (rule_columns[:, KIND] < DELETE).nonzero()[0], np.full(len(chunk), NO_ROW)
         scored = chunk if len(indexes) == len(chunk) else chunk.take(indexes)
@@ -162,7 +157,7 @@ class LivingSteps(LivingState):
             scored = chunk.take(indexes)
         if len(scored):
             rows[indexes] = len(self._pool) + np.arange(len(scored))
-            self._pool.extend(scored, self._arrived + 1 + indexes)
+            self._pool.extend(scored, self._arrived + 1 + indexes, hashes[indexes])
             self._algorithm.set_rows(self._pool.rule_columns, self._algorithm.held)
             self._pool.objective.singletons  # noqa: B018 (a user's code fails here, if at all)
         return rows, unfit

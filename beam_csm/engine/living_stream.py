@@ -15,13 +15,13 @@ from beam_csm.algorithms.living.search import LEAST_TOLERATED_LAG, REPLACE, STEP
 from beam_csm.engine import incidents
 from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.engine.eviction.until_expiry import EvictedUntilExpiry
+from beam_csm.engine.id_hashes import hashes_of
 from beam_csm.engine.living_state import SHORTEST_GAP
 from beam_csm.engine.living_steps import LivingSteps, Run
 from beam_csm.engine.options import Options
 from beam_csm.engine.stream import Stream
-from beam_csm.engine.versions import BANNED, hashes_of
+from beam_csm.engine.versions import BANNED
 from beam_csm.events.arrivals import Arrivals
-from beam_csm.events.columns import Integers
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.rules import END, FOREVER, NOW
@@ -61,13 +61,13 @@ class LivingStream(LivingSteps):
         self._clock = max(self._clock, now)
 
     def holds(self, event_id: str, now: int) -> bool:
-        row = self._row_of.get(event_id)
-        return row is not None and self._pool.rule_columns.item(row, END) > max(self._clock, now)
+        row = self._row_of(event_id)
+        return row != NO_ROW and self._pool.rule_columns.item(row, END) > max(self._clock, now)
 
     def held(self, event_id: str, now: int) -> Arrivals | None:
         if not self.holds(event_id, now):
             return None
-        return self._pool.arrivals(as_rows([self._row_of[event_id]]))
+        return self._pool.arrivals(as_rows([self._row_of(event_id)]))
 
     def truncate(self, now: int) -> list[str]:
         rows = self._algorithm.living(max(self._clock, now))
@@ -80,7 +80,7 @@ class LivingStream(LivingSteps):
     def remove(self, event_id: str) -> Delta:
         deltas, time = self._no_deltas(), self._clock if self._clock > -FOREVER else NO_TIME
         with self._whole_or_nothing(deltas):
-            self._now, old = max(self._now, self._clock), self._row_of.pop(event_id, NO_ROW)
+            self._now, old = max(self._now, self._clock), self._row_of(event_id)
             steps = [] if old == NO_ROW else [0, self._clock, REPLACE, old, NO_ROW]
             table = as_rows(steps).reshape(-1, STEP_COLUMNS)
             self._take_run(Run(table, [event_id], [time], [self._now]), deltas, True)
@@ -101,6 +101,9 @@ class LivingStream(LivingSteps):
         for _ in range(_MOST_SILENT_STEPS * self.options.k):
             if not self._algorithm.settled:
                 self._algorithm.run(np.array([[0, self._clock, REPLACE, NO_ROW, NO_ROW]]))
+
+    def _events_with_review(self, ahead: Arrivals) -> int:
+        return self._events_before_review(ahead) + 1
 
     def _room(self) -> float:
         between = self._events_between_reviews
@@ -141,13 +144,13 @@ class LivingStream(LivingSteps):
             chunk = replace(chunk, ids=ids)
         first_row = len(self._pool)
         events, taken = self._events_of(chunk, rule_columns), 0
-        for stop in self._ends_of_runs(events.table):
+        for stop in self._ends_of_runs(chunk, events.table):
             if start := taken:
                 self._move_clock(ids[start], rule_columns.item(start, NOW), deltas)
             taken = self._judge(events, start, stop, stop_at_refusal)
             run = self._run_of(events, start, taken)
-            if self._reference is not None:
-                self._follow(self._reference, chunk.between(start, taken), taken - start, first_row)
+            if self.follows and self._is_review_due(chunk.between(start, taken)):
+                self._follow(self._algorithm.living_after(run.steps), first_row)
             self._take_run(run, deltas, keep_empty)
             if events.refused and stop_at_refusal:
                 break
@@ -166,14 +169,9 @@ class LivingStream(LivingSteps):
         self._pass_time_to(now, deltas)
         self._now = max(self._now, now)
 
-    def _sampled_rows(self) -> Integers:
-        rows = np.sort(as_rows(self._row_of.values()))  # The algorithm is one step behind this.
-        return rows.compress(self._pool.rule_columns[rows, END] > self._clock)
-
     def _renew_algorithm(self, first_row: int) -> None:
-        row_of = self._row_of
         self._score_again()
-        self._row_of, self._algorithm.settled = row_of, False
+        self._algorithm.settled = False
 
     def _take_run(self, run: Run, deltas: DeltaColumns, keep_empty: bool) -> None:
         changes = self._algorithm.run(run.steps)

@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from beam_csm.engine.id_hashes import hashes_of, shared_hashes
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals
-from beam_csm.events.columns import Column, Features, GrowingArray, Integers
+from beam_csm.events.columns import Column, Features, GrowingArray, Integers, Mask
 from beam_csm.events.extraction.fields import Problems
 from beam_csm.events.extraction.times import NO_TIME
 from beam_csm.events.values.serialization import to_json
@@ -26,11 +27,12 @@ class Pool:
         self._width, self._rule_columns = rule_column_count, GrowingArray(np.empty(0, np.int64))
         self._unnamed = GrowingArray(np.empty(0, np.bool_))
         self.ids: list[str] = []
-        # These two indexes of `ids` are brought up to date when they are used.
-        # Most streams need only the set, which is quicker to fill.
+        # These indexes of `ids` are brought up to date when they are used. Most plain streams need
+        # only the set, which is quicker to fill than the dict, and living ones only the hashes.
         self._row_of: dict[str, int] = {}
         self._claimed: set[str] = set()
         self._mapped_rows = self._claimed_rows = 0
+        self._id_hashes = GrowingArray(np.empty(0, np.int64))
         self._kept: list[str] = []
         self._kept_bytes = 0
         self._seqs = GrowingArray(np.empty(0, np.int64))
@@ -53,6 +55,17 @@ class Pool:
         claimed.update(ids)
         self._claimed_rows = len(self.ids) + (len(ids) if len(claimed) == expected else 0)
         return len(claimed) == expected
+
+    def look_up(self, id_hashes: Integers, among: Mask) -> tuple[dict[str, int], Mask]:
+        """Finds some ids among these rows, in which no id may come twice.
+
+        Returns:
+            The row of each that has one, and which of them may have one or come twice.
+        """
+        if (known := len(self._id_hashes.view)) < len(self):
+            self._id_hashes.extend(hashes_of(self.ids[known:]))
+        rows, may_repeat = shared_hashes(id_hashes, self._id_hashes.view, among)
+        return {self.ids[row]: row for row in rows.tolist()}, may_repeat
 
     @property
     def seqs(self) -> Integers:
@@ -77,12 +90,9 @@ class Pool:
     def footprint(self) -> int:
         return self.objective.footprint + _BYTES_PER_ROW * len(self) + self._kept_bytes
 
-    def sizes(self) -> Integers:
-        """As `Arrivals.sizes`."""
-        sizes = columns.sizes(self.features)
-        return sizes + np.fromiter(map(len, self._kept), np.int64) if self._kept_bytes else sizes
-
-    def extend(self, arrivals: Arrivals, seqs: Integers) -> None:
+    def extend(self, arrivals: Arrivals, seqs: Integers, id_hashes: Integers | None = None) -> None:
+        if id_hashes is not None and len(self._id_hashes.view) == len(self):
+            self._id_hashes.extend(id_hashes)
         self.ids += arrivals.ids
         self._kept += arrivals.kept or ["{}"] * len(arrivals)
         self._kept_bytes += sum(map(len, arrivals.kept or ()))
@@ -126,7 +136,13 @@ class Pool:
         """Adds these rows of another pool, whose function may differ."""
         if len(rows):
             is_all = np.array_equal(rows, np.arange(len(other)))
-            self.extend(other.since(0) if is_all else other.arrivals(rows), other.seqs[rows])
+            arrivals, hashes = (
+                other.since(0) if is_all else other.arrivals(rows),
+                other._id_hashes.view,
+            )
+            self.extend(
+                arrivals, other.seqs[rows], hashes[rows] if len(hashes) == len(other) else None
+            )
         return self
 
     def id_of(self, row: int) -> str:

@@ -36,12 +36,16 @@ class KeyResult(NamedTuple):
 class ShortKeys(StreamState):
     """Stands for each key's stream in turn, and serves for one call of `select`."""
 
-    def can_take(self, arrivals: Arrivals, edges: Integers) -> Mask:
-        """Says which keys are short and need no screening. Their events lie between the edges."""
+    @property
+    def has_kernel(self) -> bool:
+        """Whether these options and this objective can run for many keys at once."""
         forms, rules = forms_of(self._unweighted), self._rules
         has_form = forms.has_parts and 2 * self.options.k <= forms.most_compiled_members
-        if rules.living or rules.half_life or not (has_form and self._algorithm.compiled()):
-            return np.zeros(len(edges) - 1, np.bool_)
+        is_plain = not (rules.living or rules.half_life)
+        return is_plain and has_form and self._algorithm.compiled() is not None
+
+    def can_take(self, arrivals: Arrivals, edges: Integers) -> Mask:
+        """Says which keys are short and need no screening. Their events lie between the edges."""
         ids, retention = arrivals.ids, self._retention
         distinct = [len({"", *ids[start:stop]}) - 1 for start, stop in pairwise(edges.tolist())]
         sizes, costs = np.diff(edges), np.add.reduceat(retention.costs(arrivals), edges[:-1])
@@ -78,8 +82,7 @@ class ShortKeys(StreamState):
         own = self._pool.objective.empty()
         own.append(columns.between(self._pool.objective.features, start, stop))
         solution = own.evaluate([row - start for row in members])
-        bound = upper_bound(solution, Evicted(), self.options.k)
-        return self._value if bound == solution.value else bound
+        return self._as_reported(upper_bound(solution, Evicted(), self.options.k), solution)
 
 
 @kernel_over_objectives

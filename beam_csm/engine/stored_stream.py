@@ -135,9 +135,8 @@ class StoredStream(StreamState):
     def _start_retuned(self) -> None:
         self.is_retuned = True
         self._forget_what_is_stored()
-        if self._reference is not None:
-            self._reference = self._reference.older_by(1)
-            self._review_reference(self._reference)
+        self._reference = self._reference and self._reference.older_by(1)
+        self._review_reference(self._living())
         self._renew_algorithm(len(self._pool))
         self._value = self._algorithm.solution.value
 

@@ -17,7 +17,6 @@ from beam_csm.engine import incidents
 from beam_csm.engine.deltas import DeltaColumns
 from beam_csm.engine.eviction.limit import fitting
 from beam_csm.engine.eviction.shortlist import most_promising
-from beam_csm.engine.following import Reference
 from beam_csm.engine.screening import screen
 from beam_csm.engine.stored_stream import StoredStream
 from beam_csm.errors import OptionError, describe
@@ -103,13 +102,10 @@ class Stream(StoredStream):
         return self._retention.limit - self._spare
 
     def _chunk_size(self, ahead: Arrivals) -> int:
-        """Up to the next eviction. An event that needs a new epoch or reference goes alone."""
+        """Up to the next eviction or review. An event that needs a new epoch goes alone."""
         if len(ahead) == 1:
             return 1
-        size = len(ahead)
-        if self._reference is not None:
-            before_review = self._reference.events_before_review(self.options, ahead.features)
-            size = max(1, min(size, before_review))
+        size = min(len(ahead), self._events_with_review(ahead))
         if size > _SMALL_CHUNK or self._retention.cost(ahead) > self._room():
             size = min(size, self._retention.until_over(ahead, self._room()))
         if self._rules.half_life:
@@ -157,8 +153,8 @@ class Stream(StoredStream):
             self._pool.extend(fresh, new + (self.seq + 1))
             # A user's code fails here, if at all, and not on some later event's turn.
             self._pool.objective.singletons  # noqa: B018
-        if self._reference is not None and len(counted):
-            self._follow(self._reference, counted, len(counted), first_row)
+        if self.follows and len(counted) and self._is_review_due(counted):
+            self._follow(self._living(), first_row)
 
         changes = self._algorithm.run(first_row)
         self._let_the_leader_take_over()
@@ -169,14 +165,20 @@ class Stream(StoredStream):
             self._evict()
         return refused
 
-    def _follow(self, reference: Reference, chunk: Arrivals, taken: int, first_row: int) -> None:
-        """Reviews the reference if that is due. The algorithm has yet to see `first_row` on."""
-        self._reference = reference.older_by(taken)
-        if reference.events_before_review(self.options, chunk.features):
-            return
-        if self._review_reference(self._reference):
-            self._renew_algorithm(first_row)
-            self._value = self._algorithm.solution.value
+    def _events_before_review(self, ahead: Arrivals) -> int:
+        if self._reference is None:
+            return len(ahead)
+        return self._reference.events_before_review(self.options, ahead.features)
+
+    def _events_with_review(self, ahead: Arrivals) -> int:
+        """How many of these events may go together. The one that brings a review goes alone."""
+        return max(1, self._events_before_review(ahead))
+
+    def _is_review_due(self, events: Arrivals) -> bool:
+        """Counts these events towards the age of a reference that follows."""
+        is_due = not self._events_before_review(events)
+        self._reference = self._reference and self._reference.older_by(len(events))
+        return is_due
 
     def _pass_time(self, events: Arrivals) -> list[int]:
         """Returns the stream's time at each of these events."""
@@ -204,10 +206,10 @@ class Stream(StoredStream):
 
         def shortlist(anchor: Evaluation, spare: Integers) -> list[int]:
             choose = partial(most_promising, anchor, spare, pool.seqs, k=self.options.k)
-            rows = fitting(self._spare, choose, self._retention.costs(pool))
+            rows = fitting(self._spare, choose, self._retention.costs(pool.since(0)))
             return cast(list[int], rows.tolist())
 
-        sampled = self._needed_for_reference(np.arange(len(pool)))
+        sampled = self._needed_for_reference(self._living())
         survivors = np.sort(as_rows(self._algorithm.survivors(shortlist).union(sampled.tolist())))
         if len(survivors) < len(pool):
             narrowed, k = pool.narrowed(survivors), self.options.k

@@ -126,16 +126,24 @@ class StreamState:
     def _no_deltas(self) -> DeltaColumns:
         return DeltaColumns(self.key, self.window)
 
-    def _review_reference(self, reference: Reference) -> bool:
+    def _living(self) -> Integers:
+        return np.arange(len(self._pool))
+
+    def _follow(self, living: Integers, first_row: int) -> None:
+        """Reviews the reference. The algorithm has yet to see the rows from `first_row` on."""
+        if self._review_reference(living):
+            self._renew_algorithm(first_row)
+            self._value = self._algorithm.solution.value
+
+    def _review_reference(self, living: Integers) -> bool:
         """Tells whether the function has changed."""
-        place = self._pool, self._sampled_rows(), self._now
-        self._reference = reference = reference.reviewed(self.options, *place)
+        if self._reference is None:
+            return False
+        reference = self._reference.reviewed(self.options, self._pool, living, self._now)
+        self._reference = reference
         if not reference.age:
             self._resample(reference)
         return not reference.age
-
-    def _sampled_rows(self) -> Integers:
-        return np.arange(len(self._pool))
 
     def _resample(self, reference: Reference) -> None:
         if reference.features and self._unweighted.resample:
@@ -244,10 +252,12 @@ class StreamState:
     def snapshot(self) -> Snapshot:
         solution = self._algorithm.solution
         bound, history_complete = self._certificate()
-        # The two values differ by rounding if the members were reordered.
-        bound = self._value if bound == solution.value else bound
         members = sorted(solution.members, key=self._pool.seqs.item)
-        return self._snapshot(members, bound, history_complete)
+        return self._snapshot(members, self._as_reported(bound, solution), history_complete)
+
+    def _as_reported(self, bound: float, solution: Evaluation) -> float:
+        """The reported value differs from the solution's by rounding, if members were reordered."""
+        return self._value if bound == solution.value else bound
 
     def _snapshot(self, members: list[int], bound: float, history_complete: bool) -> Snapshot:
         has_floor = self._reference is None and self._algorithm is self._leader

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping
 from typing import Self
 
 import numpy as np
-import xxhash
 
+from beam_csm.engine.id_hashes import hashes_of
 from beam_csm.events.columns import Integers
 from beam_csm.events.rules import FOREVER
 from beam_csm.events.wire import Format
@@ -24,12 +24,6 @@ BANNED = 2**61
 _BYTES_PER_ID = 16
 _IDS_PER_CHUNK = 2**16
 _FEWEST_TO_MERGE, _TABLE_PER_RECENT = 4096, 16
-
-
-def hashes_of(ids: Iterable[str]) -> Integers:
-    """They are part of the state format."""
-    unsigned = np.fromiter(map(xxhash.xxh3_64_intdigest, map(str.encode, ids)), np.uint64)
-    return (unsigned - np.uint64(2**63)).view(np.int64)
 
 
 class Versions:

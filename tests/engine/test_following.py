@@ -12,6 +12,7 @@ from beam_csm import Selector, oracles, select_rows
 from beam_csm.engine import sampling
 from beam_csm.engine.eviction.evicted import Evicted
 from beam_csm.events.batch import EventBatch
+from beam_csm.objectives.facility_location.objective import FacilityLocation
 
 RULES = {
     "none": {},
@@ -162,6 +163,49 @@ def test_the_sample_is_that_of_all_living_events_however_few_are_retained():
     assert samples[0] == samples[1]
     assert len(samples[0]) == 6
     assert min(samples[0]) > 250
+
+
+@pytest.mark.parametrize("rules", ["none", "decay", "expiry", "upserts"])
+@pytest.mark.parametrize(("metric", "axes"), [("rbf", 3), ("cosine", 3), ("cosine", 80)])
+def test_similarities_that_outlast_a_sample_are_those_of_a_fresh_start(
+    monkeypatch, rules, metric, axes
+):
+    monkeypatch.setattr(sampling, "SAMPLE_SIZE", 20)
+    options = {"time": "t", "max_candidates": 70, **RULES[rules]}
+    selector = Selector(2, oracles.FacilityLocation("x", metric=metric), **options)
+    events, compared, compare = drifting(300, axes=axes), set(), FacilityLocation._compare
+
+    def counting(self, points, stale, first_row):
+        compared.add(len(stale) < self.tiles.shape[1])
+        compare(self, points, stale, first_row)
+
+    monkeypatch.setattr(FacilityLocation, "_compare", counting)
+    for start in range(0, len(events), 15):
+        selector.add_many(events[start : start + 15])
+        objective = selector._stream._pool.objective
+        kept = getattr(objective, "inner", objective)
+        (fresh := kept.empty()).append(kept.features)
+        tiles = -(-len(kept) // kept.tiles.shape[2])
+        assert np.array_equal(kept.tiles[:tiles], fresh.tiles[:tiles])
+        assert np.array_equal(kept.peaks[:tiles], fresh.peaks[:tiles])
+        assert (kept.singletons.tolist(), kept.ceiling()) == (
+            fresh.singletons.tolist(),
+            fresh.ceiling(),
+        )
+    assert compared == {True, False}
+
+
+@pytest.mark.parametrize("oracle", ["facility", "log-det", "sum"])
+def test_a_derived_bandwidth_lasts_for_a_sample_s_worth_of_events(monkeypatch, oracle):
+    monkeypatch.setattr(sampling, "SAMPLE_SIZE", 32)
+    selector, seen = Selector(2, ORACLES[oracle](), time="t", max_age=64), []
+    for event in drifting(640):
+        selector.add(event | {"x": [x * 1.01 ** event["t"] for x in event["x"]]})
+        reference = selector._stream._reference
+        seen.append((reference.seqs.tobytes(), np.ravel(reference.derived)[0]))
+    samples, bandwidths = (len(set(column)) for column in zip(*seen[320:], strict=True))
+    assert 320 / 32 - 1 <= bandwidths <= 320 / 32 + 2 < samples / 3
+    assert seen[-1][1] > 10 * seen[320][1]
 
 
 def test_an_odd_first_vector_is_rejected_and_one_that_came_alone_shuts_out_no_others():

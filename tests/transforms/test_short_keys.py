@@ -2,7 +2,6 @@
 
 import random
 
-import numpy as np
 import pytest
 from apache_beam.transforms.window import FixedWindows
 
@@ -59,9 +58,8 @@ def test_each_key_gets_the_records_of_a_selector(monkeypatch, oracle, options, k
     by_key = {str(seed): events_of_a_key(seed) for seed in range(60)}
     options = {"algorithm": "auto" if "max_changes" in options else "check-point"} | options
     engine, arrivals, edges = together(by_key.values(), k, oracle, **options)
-    if engine._algorithm.compiled() is None:  # Check-Point has a simpler plan for so small a k.
-        assert k < 20
-        assert not engine.can_take(arrivals, edges).any()
+    if not engine.has_kernel:  # Check-Point has a simpler plan for so small a k.
+        assert (k < 20, engine._algorithm.compiled()) == (True, None)
         return
     assert engine.can_take(arrivals, edges).all()
     bounded, bound = [], ShortKeys._bound
@@ -92,8 +90,8 @@ def test_a_key_that_repeats_an_id_or_needs_an_eviction_is_left_to_a_stream():
     ],
 )
 def test_what_has_no_such_kernel_is_left_to_a_stream(oracle, options):
-    engine, arrivals, edges = together([events_of_a_key(3)], 20, oracle, **options)
-    assert not np.any(engine.can_take(arrivals, edges))
+    engine, _, _ = together([events_of_a_key(3)], 20, oracle, **options)
+    assert not engine.has_kernel
 
 
 @pytest.mark.parametrize("windows", [{}, {"window": FixedWindows(50)}])

@@ -111,6 +111,12 @@ class Living(Algorithm):
     def living(self, clock: int) -> Integers:
         return _living_rows(self.held, self.improver.rule_columns, clock)
 
+    def living_after(self, steps: Integers) -> Integers:
+        """The rows that will be alive once these steps are taken."""
+        held, (_, clocks, _, old, new) = self.held.copy(), steps.T
+        held[new[new != NO_ROW]], held[old[old != NO_ROW]] = True, False
+        return _living_rows(held, self.improver.rule_columns, clocks.item(-1))
+
     @property
     def next_step_at(self) -> int:
         """When time alone next makes a step: an expiry, or a step of a refill."""

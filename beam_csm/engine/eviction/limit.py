@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from beam_csm.engine.options import Options
-from beam_csm.engine.pool import Pool
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
 from beam_csm.objectives.base import Objective
@@ -32,7 +31,7 @@ class RetentionLimit:
             self._bytes_per_event = _RETAINED_BYTES / self.limit
             self._most_cost = int(self.limit) // (_LEAST_PER_MEMBER * options.k)
 
-    def _costs(self, arrivals: Arrivals | Pool) -> Integers | None:
+    def _costs(self, arrivals: Arrivals) -> Integers | None:
         """How many each event counts as. It is None if each is one, as it nearly always is."""
         if (
             self._most_cost > 1
@@ -44,7 +43,7 @@ class RetentionLimit:
             return costs
         return None
 
-    def costs(self, arrivals: Arrivals | Pool) -> Integers:
+    def costs(self, arrivals: Arrivals) -> Integers:
         return (
             np.ones(len(arrivals), np.int64) if (costs := self._costs(arrivals)) is None else costs
         )

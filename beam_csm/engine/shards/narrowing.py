@@ -12,12 +12,13 @@ from beam_csm.algorithms.living.search import WAIT
 from beam_csm.engine.eviction.evicted import Evicted
 from beam_csm.engine.eviction.shortlist import most_promising
 from beam_csm.engine.eviction.until_expiry import densities
+from beam_csm.engine.id_hashes import hashes_of
 from beam_csm.engine.living_stream import LivingStream
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.shards.reports import Report
 from beam_csm.engine.stream import Stream
-from beam_csm.engine.versions import Versions, hashes_of
+from beam_csm.engine.versions import Versions
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers
 from beam_csm.events.rules import FOREVER, costs_in

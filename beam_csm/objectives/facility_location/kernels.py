@@ -22,10 +22,10 @@ def store(tiles: Floats, peaks: Floats, points: Integers, block: Floats, first_r
         tile, first_lane = divmod(first_row + start, LANES)
         count, similarities = min(LANES - first_lane, len(values) - start), tiles[tile]
         for place in range(len(points)):
-            point = np.uint64(points[place])
+            written = np.uint64(points[place])
             for step in range(count):
-                row, lane = np.uint64(start + step), np.uint64(first_lane + step)
-                similarities[point, lane] = block[place, row]
+                row = np.uint64(start + step)
+                similarities[written, np.uint64(first_lane + step)] = block[place, row]
         _find_peaks(similarities, peaks[tile], points)
         sums[:] = 0.0
         for point in range(len(similarities)):

@@ -34,10 +34,12 @@ def select(
     dispatcher: KeyDispatcher, address: Address, group: Parcel
 ) -> tuple[Iterator[list[KeyOutput]], list[Parcel]]:
     """Returns the short keys' output in batches, and the other keys' events if there are any."""
-    keys, edges, by_key = group.sorted_by_key()
-    if len(keys) < FEWEST_KEYS:
+    if group.keys is None or len(set(group.keys)) < FEWEST_KEYS:
         return iter(()), [group]
     engine = ShortKeys(dispatcher.options, dispatcher.shared_objective, window=address.window)
+    if not engine.has_kernel:
+        return iter(()), [group]
+    keys, edges, by_key = group.sorted_by_key()
     if (short := engine.can_take(by_key.arrivals, edges)).sum() < FEWEST_KEYS:
         return iter(()), [group]
     sizes = np.diff(edges)

@@ -16,7 +16,7 @@ from apache_beam.transforms.window import IntervalWindow
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_csm.engine.versions import hashes_of
+from beam_csm.engine.id_hashes import hashes_of
 from beam_csm.events import columns
 from beam_csm.events.arrivals import Arrivals, Labels
 from beam_csm.events.batch import ChangeBatch, EventBatch

@@ -9,9 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from beam_csm.engine.id_hashes import hashes_of
 from beam_csm.engine.storage.formats import Saved
 from beam_csm.engine.storage.validation import check_types
-from beam_csm.engine.versions import BANNED, Versions, hashes_of
+from beam_csm.engine.versions import BANNED, Versions
 from beam_csm.events.arrivals import Arrivals
 from beam_csm.events.columns import Integers, Mask
 from beam_csm.events.extraction.times import NO_TIME
