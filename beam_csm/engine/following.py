@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_csm.engine.eviction.successors import GOLDEN_RATIO, outclassed_by
+from beam_csm.engine.id_hashes import places_of
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.sampling import sample_size
@@ -59,9 +60,8 @@ class Reference(NamedTuple):
 
     def reviewed(self, options: Options, pool: Pool, living: Integers, now: int) -> "Reference":
         """Schedules the next review. If it adopts a new sample, the result has age 0."""
-        rules, priorities = options.rules, _priorities(options, pool, living, now)
-        least = priorities.argsort(kind="stable")[: sample_size(options.k)]
-        rows, staying = self._in_place(pool, living[least[priorities[least] < np.inf]])
+        rules = options.rules
+        rows, staying = self._in_place(pool, _sample(options, pool, living, now))
         size, is_small = max(len(rows), len(self.seqs)), len(rows) <= min(options.k, _FEW)
         changed, reference = size - staying, self
         needed = 1 if is_small else math.ceil(size / _PARTS)
@@ -84,13 +84,14 @@ class Reference(NamedTuple):
 
         Those keep their places if they can, so that their similarities need not be computed again.
         """
-        _, staying, places = np.intersect1d(pool.seqs[rows], self.seqs, True, return_indices=True)
+        places = places_of(pool.seqs[rows], self.seqs)
+        stays = places >= 0
         if len(rows) == len(self.seqs):
             ordered = np.full_like(rows, -1)
-            ordered[places] = rows[staying]
-            ordered[ordered < 0] = np.delete(rows, staying)
+            ordered[places[stays]] = rows[stays]
+            ordered[ordered < 0] = rows[~stays]
             rows = ordered
-        return rows, len(staying)
+        return rows, int(stays.sum())
 
     def _followed_by(self, seqs: Integers, features: Features) -> "Reference":
         """A new bandwidth changes every similarity, so one lasts for a sample's worth of events."""
@@ -116,6 +117,12 @@ class Reference(NamedTuple):
         schedule = (int(exported[name]) for name in ("age", "review_age", "review_micros"))
         seqs = np.frombuffer(seqs, "<i8").astype(np.int64)
         return cls(seqs, features, *schedule)._replace(derived=exported.get("derived"))
+
+
+def _sample(options: Options, pool: Pool, living: Integers, now: int) -> Integers:
+    priorities, size = _priorities(options, pool, living, now), sample_size(options.k)
+    first_left_out = np.partition(priorities, size)[size] if len(living) > size else np.inf
+    return living[priorities < first_left_out]
 
 
 def rows_to_retain(options: Options, pool: Pool, living: Integers, now: int) -> Integers:

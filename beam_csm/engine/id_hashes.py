@@ -16,30 +16,32 @@ def hashes_of(ids: Iterable[str]) -> Integers:
     return (unsigned - np.uint64(2**63)).view(np.int64)
 
 
-@kernel
 def shared_hashes(wanted: Integers, hashes: Integers, among: Mask) -> tuple[Integers, Mask]:
     """The rows that have a wanted hash, and which wanted ones have a row or come twice."""
-    size = 64
-    while size < 16 * len(wanted):
-        size *= 2
-    table, is_shared = np.full(size, -1, np.int32), np.zeros(len(wanted), np.bool_)
-    for index in range(len(wanted)):
-        slot = _slot_of(wanted[index], wanted, table)
-        if table[slot] >= 0:
-            is_shared[index] = is_shared[table[slot]] = True
-        table[slot] = index
-    rows, count = np.empty(len(among), np.int64), 0
-    for row in range(len(among)):
-        index = table[_slot_of(hashes[row], wanted, table)]
-        if index >= 0 and among[row]:
-            is_shared[index], rows[count], count = True, row, count + 1
-    return rows[:count], is_shared
+    places = places_of(np.concatenate((wanted, hashes)), wanted)
+    own, of_rows = places[: len(wanted)], places[len(wanted) :]
+    rows = ((of_rows >= 0) & among).nonzero()[0]
+    return rows, np.bincount(np.append(own, of_rows[rows]))[own] > 1
 
 
 @kernel
-def _slot_of(value: int, wanted: Integers, table: NDArray[np.int32]) -> int:
-    """The slot of an open-addressed table that has this hash's index, or else a free one."""
+def places_of(values: Integers, known: Integers) -> Integers:
+    """The first place of each value among the known ones, or −1. It uses open addressing."""
+    size = 64
+    while size < 16 * len(known):
+        size *= 2
+    table, places = np.full(size, -1, np.int32), np.empty(len(values), np.int64)
+    for place in range(len(known) - 1, -1, -1):
+        table[_slot_of(known[place], known, table)] = place
+    for index in range(len(values)):
+        places[index] = table[_slot_of(values[index], known, table)]
+    return places
+
+
+@kernel
+def _slot_of(value: int, known: Integers, table: NDArray[np.int32]) -> int:
+    """The slot that has this value's place, or else a free one."""
     slot = value & (len(table) - 1)
-    while table[slot] >= 0 and wanted[table[slot]] != value:
+    while table[slot] >= 0 and known[table[slot]] != value:
         slot = (slot + 1) & (len(table) - 1)
     return slot

@@ -105,9 +105,10 @@ class Stream(StoredStream):
         """Up to the next eviction or review. An event that needs a new epoch goes alone."""
         if len(ahead) == 1:
             return 1
-        size = min(len(ahead), self._events_with_review(ahead))
-        if size > _SMALL_CHUNK or self._retention.cost(ahead) > self._room():
-            size = min(size, self._retention.until_over(ahead, self._room()))
+        room = max(self._room(), 0)
+        size = int(min(len(ahead), self._events_with_review(ahead), room + 1))
+        if size > _SMALL_CHUNK or self._retention.cost(ahead.between(0, size)) > room:
+            size = min(size, self._retention.until_over(ahead.between(0, size), room))
         if self._rules.half_life:
             beyond = self._rules.clocks(ahead.features)[:size] > self._decay.horizon
             return max(1, int(beyond.argmax())) if beyond.any() else size

@@ -126,8 +126,9 @@ class VectorOracle(FieldOracle):
             return self._reference
         if not sample or not sample[0].size:
             return np.zeros((1, 1))  # The input has no valid event to score.
-        length = _commonest_length(sample[0])
-        vectors = sample[0].take((sample[0].lengths == length).nonzero()[0])
+        vectors, length = sample[0], _commonest_length(sample[0])
+        if not (is_usual := vectors.lengths == length).all():
+            vectors = vectors.take(is_usual.nonzero()[0])
         return vectors.values.astype(np.float64).reshape(-1, length)
 
     def _bandwidth_for(self, distances: Floats) -> float:
@@ -180,10 +181,10 @@ class FacilityLocation(VectorOracle):
         self._reference_warning = ReferenceWarning(", ".join(map(field_name, self._fields)))
 
     def _bandwidth_for(self, distances: Floats) -> float:
-        ordered = np.sort(distances[distances.any(axis=1)])
-        apart = np.count_nonzero(ordered, axis=1)
+        apart = np.count_nonzero(distances, axis=1)
         places = len(distances) - apart + (_SHARE_OF_NEIGHBOURS * apart).astype(np.int64)
-        return float(ordered[np.arange(len(ordered)), places].mean())
+        rows = apart.nonzero()[0]
+        return float(np.sort(distances)[rows, places[rows]].mean())
 
     def _objective(
         self, sample: Features | None, similarity: Similarity, follows: bool

@@ -77,8 +77,14 @@ def _places_in(order: Integers) -> Integers:
 
 
 def _descending(values: Floats) -> Integers:
-    """Indexes from the largest value down, the first among equals."""
-    return np.argsort(-values, kind="stable")
+    """Indexes from the largest value down, the first among equals.
+
+    Two sorts that need not be stable are several times faster than one that is.
+    """
+    order = np.argsort(-values)
+    ordered = values[order]
+    ranks: Integers = np.append(0, np.cumsum(ordered[1:] != ordered[:-1]))
+    return np.sort(ranks * len(values) + order) % len(values)
 
 
 def outclassed_by(values: Floats, ends: Integers) -> Integers:
