@@ -12,10 +12,12 @@ from benchmarks.measure import Row, at_most, speed_up
 from benchmarks.quality import K
 from benchmarks.workloads import Event, Logs
 
+_GIVEN: dict[str, Any] = {"bandwidth": 0.7}
 _RULES: dict[str, dict[str, Any]] = {
     "events only arrive": {},
     "10,000 alive": {"max_age": 10_000},
     "1,000 alive": {"max_age": 1000},
+    "1,000 alive, a derived bandwidth": {"max_age": 1000, "similarity": {}},
     "a half-life of 2,000 events": {"half_life": 2000},
 }
 
@@ -30,8 +32,15 @@ def _drifting(first: int, count: int) -> list[Event]:
     return [{"id": n, "time": n, "at": at} for n, at in enumerate(points.tolist(), first)]
 
 
-def _shelf(reference: Any, **rules: Any) -> Selector:
-    oracle = oracles.FacilityLocation("at", reference=reference, bandwidth=0.7)
+def _as_embeddings(events: list[Event]) -> list[Event]:
+    """The same clusters in 384 dimensions, with noise in each."""
+    rng, points = np.random.default_rng(0), np.array([event["at"] for event in events])
+    vectors = points @ rng.normal(size=(4, 384)) + rng.normal(size=(len(events), 384))
+    return [event | {"at": vector} for event, vector in zip(events, vectors, strict=True)]
+
+
+def _shelf(reference: Any, similarity: dict[str, Any] = _GIVEN, **rules: Any) -> Selector:
+    oracle = oracles.FacilityLocation("at", reference=reference, **similarity)
     return Selector(K, oracle, time="time", max_changes=1, **rules)
 
 
@@ -51,13 +60,19 @@ def _state(count: int) -> Row:
     return at_most(f"{what} over the second's", late / early, 1.1, "×")
 
 
+def _speed(name: str, events: list[Event], rules: dict[str, Any]) -> Row:
+    fixed = events[:: len(events) // SAMPLE_SIZE][:SAMPLE_SIZE]
+    _seconds(events[:SAMPLE_SIZE], fixed, rules)  # This loads the kernels.
+    repeats = 1 if "half_life" in rules else 5
+    rounds = [[_seconds(events, r, rules) for r in ("follow", fixed)] for _ in range(repeats)]
+    return speed_up(f"following against a fixed reference, {name}", *np.median(rounds, axis=0), 0.5)
+
+
 def run(logs: Logs) -> Iterator[Row]:
     events = _drifting(0, max(logs.scaled(100_000), SAMPLE_SIZE))
-    fixed = events[:: len(events) // SAMPLE_SIZE][:SAMPLE_SIZE]
     for name, rules in _RULES.items():
-        _seconds(events[:SAMPLE_SIZE], fixed, rules)  # This loads the kernels.
-        repeats = 1 if "half_life" in rules else 3
-        rounds = [[_seconds(events, r, rules) for r in ("follow", fixed)] for _ in range(repeats)]
-        seconds = np.median(rounds, axis=0)
-        yield speed_up(f"following against a fixed reference, {name}", *seconds, 0.5)
+        yield _speed(name, events, rules)
+    embeddings = _as_embeddings(events[: max(len(events) // 4, SAMPLE_SIZE)])
+    cosines = {"max_age": 1000, "similarity": {"metric": "cosine"}}
+    yield _speed("1,000 alive, embeddings", embeddings, cosines)
     yield _state(max(40_000, logs.scaled(1_000_000)))

@@ -37,7 +37,7 @@ class Reference(NamedTuple):
         seqs, features: those of its events, which the pool may no longer have.
         age: the events since it was adopted.
         review_age, review_micros: a review is due at this age, or at an event of this time.
-        derived: the objective's `derived`, or None if that is to come from this sample.
+        derived: the objective's `derived`, which may be from an earlier sample.
     """
 
     seqs: Integers = np.empty(0, np.int64)
@@ -67,7 +67,7 @@ class Reference(NamedTuple):
         needed = 1 if is_small else math.ceil(size / _PARTS)
         if len(rows) and changed >= needed:
             scored = pool.objective.features[: -1 if rules.weighted else None]
-            reference = self._followed_by(pool.seqs[rows], columns.take(scored, rows))
+            reference = Reference(pool.seqs[rows], columns.take(scored, rows), derived=self.derived)
         # The next review comes when enough will have changed at the present rate.
         lacking, most = (needed - changed, self.age // 2) if reference.age else (needed, self.age)
         wait = max(1, min(self.age * lacking // max(changed, 1), most), self.age // 8)
@@ -92,12 +92,6 @@ class Reference(NamedTuple):
             ordered[ordered < 0] = rows[~stays]
             rows = ordered
         return rows, int(stays.sum())
-
-    def _followed_by(self, seqs: Integers, features: Features) -> "Reference":
-        """A new bandwidth changes every similarity, so one lasts for a sample's worth of events."""
-        size = len(seqs)
-        lasts = size == len(self.seqs) and seqs.max() // size == self.seqs.max() // size
-        return Reference(seqs, features, derived=self.derived if lasts else None)
 
     def export(self) -> dict[str, Any]:
         """What changes with every event. The sample itself is in `to_chunk`."""

@@ -16,12 +16,18 @@ def hashes_of(ids: Iterable[str]) -> Integers:
     return (unsigned - np.uint64(2**63)).view(np.int64)
 
 
+@kernel
 def shared_hashes(wanted: Integers, hashes: Integers, among: Mask) -> tuple[Integers, Mask]:
     """The rows that have a wanted hash, and which wanted ones have a row or come twice."""
-    places = places_of(np.concatenate((wanted, hashes)), wanted)
-    own, of_rows = places[: len(wanted)], places[len(wanted) :]
-    rows = ((of_rows >= 0) & among).nonzero()[0]
-    return rows, np.bincount(np.append(own, of_rows[rows]))[own] > 1
+    firsts, places = places_of(wanted, wanted), places_of(hashes, wanted)
+    rows, count, is_shared = np.empty(len(among), np.int64), 0, np.zeros(len(wanted), np.bool_)
+    for row in range(len(among)):
+        if among[row] and places[row] >= 0:
+            rows[count], is_shared[places[row]], count = row, True, count + 1
+    for index in range(len(wanted)):
+        if firsts[index] != index:
+            is_shared[index] = is_shared[firsts[index]] = True
+    return rows[:count], is_shared
 
 
 @kernel

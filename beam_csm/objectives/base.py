@@ -75,7 +75,7 @@ class Objective(ABC):
     `bound` must then hold even though evicted events were valued under an earlier sample."""
     derived: Any = None
     """What `resample` has derived from a sample, such as a bandwidth, as a plain value. Given this
-    as its second argument, `resample` keeps it; given None, it derives it anew."""
+    as its second argument, `resample` keeps it for as long as it suits the sample."""
 
     def __init__(self, settings: Mapping[str, Any] | None = None) -> None:
         """`settings` are plain values that tell this function from others of its class.

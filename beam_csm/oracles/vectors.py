@@ -26,7 +26,8 @@ _LEAST_BANDWIDTH, _MOST_BANDWIDTH = 1e-100, 1e100
 _MOST_SCALE = 1e12  # Beyond this, rounding swamps the identity in I + a·K.
 _MOST_SCALE_FOR_FLOAT32 = 1000  # Beyond this, the rounding of a vector would show in the value.
 _SHARE_OF_NEIGHBOURS = 0.05
-_MOST_POINTS_COMPARED = 512
+_MOST_POINTS_COMPARED, _POINTS_FOR_AN_ESTIMATE = 512, 32
+_TOLERATED_RATIO = 1.25
 
 
 class VectorOracle(FieldOracle):
@@ -76,7 +77,16 @@ class VectorOracle(FieldOracle):
         return self._follows or (self.needs_sample and sample is None)
 
     def _following(self, sample: Features, bandwidth: float | None) -> Objective:
-        similarity = Similarity(float(bandwidth)) if bandwidth else self._similarity(sample)
+        """Keeps the earlier bandwidth while it is about right. Another changes every similarity."""
+        estimate = self._similarity(sample, _POINTS_FOR_AN_ESTIMATE).bandwidth
+        if (
+            bandwidth
+            and estimate
+            and max(estimate / bandwidth, bandwidth / estimate) < _TOLERATED_RATIO
+        ):
+            similarity = Similarity(bandwidth)
+        else:
+            similarity = self._similarity(sample)
         objective = self._objective(sample, similarity, True)
         objective.resample, objective.derived = self._following, similarity.bandwidth
         return objective
@@ -135,12 +145,16 @@ class VectorOracle(FieldOracle):
         """Derives the bandwidth from the distances between reference points. Some are not 0."""
         raise NotImplementedError
 
-    def _similarity(self, sample: Features | None) -> Similarity:
+    def _similarity(
+        self, sample: Features | None, probes: int = _MOST_POINTS_COMPARED
+    ) -> Similarity:
+        """A bandwidth is derived from the distances of so many points to the others."""
         if not self._derives_bandwidth:
             return Similarity(self._bandwidth)
         points = self._points(sample)
         points = points[:: -(-len(points) // _MOST_POINTS_COMPARED)]
-        distances = np.sqrt(squared_distances(points, np.ascontiguousarray(points.T)))
+        probed = points[:: -(-len(points) // probes)]
+        distances = np.sqrt(squared_distances(probed, np.ascontiguousarray(points.T)))
         bandwidth = self._bandwidth_for(distances) if distances.any() else 1.0
         # It is rounded, so that giving the printed bandwidth repeats the run exactly.
         return Similarity(float(f"{min(max(bandwidth, _LEAST_BANDWIDTH), _MOST_BANDWIDTH):.3g}"))
@@ -182,7 +196,7 @@ class FacilityLocation(VectorOracle):
 
     def _bandwidth_for(self, distances: Floats) -> float:
         apart = np.count_nonzero(distances, axis=1)
-        places = len(distances) - apart + (_SHARE_OF_NEIGHBOURS * apart).astype(np.int64)
+        places = distances.shape[1] - apart + (_SHARE_OF_NEIGHBOURS * apart).astype(np.int64)
         rows = apart.nonzero()[0]
         return float(np.sort(distances)[rows, places[rows]].mean())
 

@@ -196,16 +196,18 @@ def test_similarities_that_outlast_a_sample_are_those_of_a_fresh_start(
 
 
 @pytest.mark.parametrize("oracle", ["facility", "log-det", "sum"])
-def test_a_derived_bandwidth_lasts_for_a_sample_s_worth_of_events(monkeypatch, oracle):
+def test_a_derived_bandwidth_stays_only_while_it_is_about_right(monkeypatch, oracle):
     monkeypatch.setattr(sampling, "SAMPLE_SIZE", 32)
-    selector, seen = Selector(2, ORACLES[oracle](), time="t", max_age=64), []
+    selector, samples, bandwidths = Selector(2, ORACLES[oracle](), time="t", max_age=64), set(), []
     for event in drifting(640):
-        selector.add(event | {"x": [x * 1.01 ** event["t"] for x in event["x"]]})
-        reference = selector._stream._reference
-        seen.append((reference.seqs.tobytes(), np.ravel(reference.derived)[0]))
-    samples, bandwidths = (len(set(column)) for column in zip(*seen[320:], strict=True))
-    assert 320 / 32 - 1 <= bandwidths <= 320 / 32 + 2 < samples / 3
-    assert seen[-1][1] > 10 * seen[320][1]
+        selector.add(event | {"x": [x * 1.004 ** event["t"] for x in event["x"]]})
+        reference, resample = selector._stream._reference, selector._stream._unweighted.resample
+        samples.add(reference.seqs.tobytes())
+        bandwidths.append(np.ravel(reference.derived)[0])
+        afresh = np.ravel(resample(reference.features, None).derived)[0]
+        assert 1 / 1.25 < bandwidths[-1] / afresh < 1.25
+    assert len(set(bandwidths)) < len(samples) / 2
+    assert bandwidths[-1] > 5 * bandwidths[64]
 
 
 def test_an_odd_first_vector_is_rejected_and_one_that_came_alone_shuts_out_no_others():
