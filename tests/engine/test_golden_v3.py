@@ -1,6 +1,6 @@
-"""Selector bytes whose head has format version 3. The file is never made again.
+"""Selector bytes whose head has format version 3. The files are never made again.
 
-It also has version 3 of `CSMR`, version 2 of `CSMS` and `CSMV`, and version 1 of `CSMN` and `CSMF`.
+They also have version 3 of `CSMR`, version 2 of `CSMS` and `CSMV`, and version 1 of `CSMN` and `CSMF`.
 """
 
 from pathlib import Path
@@ -10,7 +10,8 @@ import pytest
 
 from beam_csm import Selector, View, oracles
 
-GOLDEN = msgpack.unpackb((Path(__file__).parents[1] / "golden/selector-v3.msgpack").read_bytes())
+FOLDER = Path(__file__).parents[1] / "golden"
+GOLDEN = msgpack.unpackb((FOLDER / "selector-v3.msgpack").read_bytes())
 CASES = {case["name"]: case for case in GOLDEN["cases"]}
 ORACLES = {
     "coverage": oracles.Coverage("tags"),
@@ -54,3 +55,12 @@ def test_the_delta_of_a_retuning_is_still_owed():
         2,
         CASES["retuned"]["state"][1],
     )
+
+
+def test_a_bandwidth_from_an_earlier_sample_is_kept():
+    oracle = oracles.Sum((1, oracles.FacilityLocation("x")), (0.1, oracles.Score("w")))
+    stored = (FOLDER / "selector-bandwidth.bin").read_bytes()
+    selector = Selector.from_bytes(stored, 2, oracle, time="t", max_age=12)
+    assert selector._stream._unweighted.derived == [0.605, None]  # Its own sample gives 0.756.
+    assert selector.snapshot().members == ["18", "24"]
+    assert selector.snapshot().value == pytest.approx(4.9759028)
