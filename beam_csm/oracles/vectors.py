@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_csm import checks
 from beam_csm.errors import OptionError
@@ -130,8 +131,8 @@ class VectorOracle(FieldOracle):
             raise OptionError(f"reference point {min(problems) + 1}: {problems[min(problems)]}")
         return vectors.values.astype(np.float64).reshape(len(points), -1)
 
-    def _points(self, sample: Features | None) -> Floats:
-        """The reference, or else the sample's vectors of the commonest length."""
+    def _points(self, sample: Features | None) -> NDArray[Any]:
+        """The reference, or else the sample's vectors of the commonest length, in any float."""
         if self._reference is not None:
             return self._reference
         if not sample or not sample[0].size:
@@ -139,7 +140,7 @@ class VectorOracle(FieldOracle):
         vectors, length = sample[0], _commonest_length(sample[0])
         if not (is_usual := vectors.lengths == length).all():
             vectors = vectors.take(is_usual.nonzero()[0])
-        return vectors.values.astype(np.float64).reshape(-1, length)
+        return vectors.values.reshape(-1, length)
 
     def _bandwidth_for(self, distances: Floats) -> float:
         """Derives the bandwidth from the distances between reference points. Some are not 0."""
@@ -152,7 +153,7 @@ class VectorOracle(FieldOracle):
         if not self._derives_bandwidth:
             return Similarity(self._bandwidth)
         points = self._points(sample)
-        points = points[:: -(-len(points) // _MOST_POINTS_COMPARED)]
+        points = points[:: -(-len(points) // _MOST_POINTS_COMPARED)].astype(np.float64)
         probed = points[:: -(-len(points) // probes)]
         distances = np.sqrt(squared_distances(probed, np.ascontiguousarray(points.T)))
         bandwidth = self._bandwidth_for(distances) if distances.any() else 1.0
@@ -207,6 +208,7 @@ class FacilityLocation(VectorOracle):
         if follows:
             given = self._settings(metric=self._metric, bandwidth=self._bandwidth, reference=FOLLOW)
             return facility_location.FacilityLocation(points, similarity, given)
+        points = points.astype(np.float64, copy=False)
         settings = self._settings(
             metric=self._metric, bandwidth=similarity.bandwidth, reference=digest(points)
         )

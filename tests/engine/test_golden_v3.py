@@ -1,6 +1,7 @@
 """Selector bytes whose head has format version 3. The files are never made again.
 
-They also have version 3 of `CSMR`, version 2 of `CSMS` and `CSMV`, and version 1 of `CSMN` and `CSMF`.
+They also have version 3 of `CSMR`, version 2 of `CSMS` and `CSMV`, and version 1 of `CSMN` and
+`CSMF`.
 """
 
 from pathlib import Path
