@@ -12,7 +12,7 @@ from benchmarks.measure import Row, at_most, speed_up
 from benchmarks.quality import K
 from benchmarks.workloads import Event, Logs
 
-_GIVEN: dict[str, Any] = {"bandwidth": 0.7}
+_GIVEN_BANDWIDTH: dict[str, Any] = {"bandwidth": 0.7}
 _RULES: dict[str, dict[str, Any]] = {
     "events only arrive": {},
     "10,000 alive": {"max_age": 10_000},
@@ -39,7 +39,7 @@ def _as_embeddings(events: list[Event]) -> list[Event]:
     return [event | {"at": vector} for event, vector in zip(events, vectors, strict=True)]
 
 
-def _shelf(reference: Any, similarity: dict[str, Any] = _GIVEN, **rules: Any) -> Selector:
+def _shelf(reference: Any, similarity: dict[str, Any] = _GIVEN_BANDWIDTH, **rules: Any) -> Selector:
     oracle = oracles.FacilityLocation("at", reference=reference, **similarity)
     return Selector(K, oracle, time="time", max_changes=1, **rules)
 

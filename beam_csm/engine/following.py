@@ -24,7 +24,7 @@ from beam_csm.events.wire import Format
 REFERENCE = Format("state", b"CSMF", 1)
 
 # A sample is adopted when one of so many parts of it has changed. Until then that part is not
-# represented. Where few events are alive that is so often that each adoption waits for more.
+# represented. With only a few samples' worth alive that would be too often, so it waits for more.
 _PARTS, _AGEING_PARTS = 16, 8
 _FEW = 64  # While there are fewer events than this and than k, each one changes the reference.
 _FRESH_HALF_LIVES = 2  # Up to this age every event may be drawn, and after it ever fewer.

@@ -103,6 +103,7 @@ class LivingStream(LivingSteps):
                 self._algorithm.run(np.array([[0, self._clock, REPLACE, NO_ROW, NO_ROW]]))
 
     def _events_with_review(self, ahead: Arrivals) -> int:
+        """That event ends the chunk, and is a run of its own."""
         return self._events_before_review(ahead) + 1
 
     def _room(self) -> float:

@@ -91,6 +91,7 @@ class Pool:
         return self.objective.footprint + _BYTES_PER_ROW * len(self) + self._kept_bytes
 
     def extend(self, arrivals: Arrivals, seqs: Integers, id_hashes: Integers | None = None) -> None:
+        """Give `id_hashes` if they are at hand, to spare `look_up` the hashing."""
         if id_hashes is not None and len(self._id_hashes.view) == len(self):
             self._id_hashes.extend(id_hashes)
         self.ids += arrivals.ids
@@ -135,14 +136,9 @@ class Pool:
     def filled_from(self, other: "Pool", rows: Integers) -> Self:
         """Adds these rows of another pool, whose function may differ."""
         if len(rows):
-            is_all = np.array_equal(rows, np.arange(len(other)))
-            arrivals, hashes = (
-                other.since(0) if is_all else other.arrivals(rows),
-                other._id_hashes.view,
-            )
-            self.extend(
-                arrivals, other.seqs[rows], hashes[rows] if len(hashes) == len(other) else None
-            )
+            is_all, hashes = np.array_equal(rows, np.arange(len(other))), other._id_hashes.view
+            known = hashes[rows] if len(hashes) == len(other) else None
+            self.extend(other.since(0) if is_all else other.arrivals(rows), other.seqs[rows], known)
         return self
 
     def id_of(self, row: int) -> str:

@@ -172,7 +172,7 @@ class Stream(StoredStream):
         return self._reference.events_before_review(self.options, ahead.features)
 
     def _events_with_review(self, ahead: Arrivals) -> int:
-        """How many of these events may go together. The one that brings a review goes alone."""
+        """How many of these events may be one chunk. The one that brings a review goes alone."""
         return max(1, self._events_before_review(ahead))
 
     def _is_review_due(self, events: Arrivals) -> bool:

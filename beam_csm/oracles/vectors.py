@@ -80,14 +80,9 @@ class VectorOracle(FieldOracle):
     def _following(self, sample: Features, bandwidth: float | None) -> Objective:
         """Keeps the earlier bandwidth while it is about right. Another changes every similarity."""
         estimate = self._similarity(sample, _POINTS_FOR_AN_ESTIMATE).bandwidth
-        if (
-            bandwidth
-            and estimate
-            and max(estimate / bandwidth, bandwidth / estimate) < _TOLERATED_RATIO
-        ):
-            similarity = Similarity(bandwidth)
-        else:
-            similarity = self._similarity(sample)
+        ratio = estimate / bandwidth if estimate and bandwidth else 0.0
+        is_about_right = 1 / _TOLERATED_RATIO < ratio < _TOLERATED_RATIO
+        similarity = Similarity(bandwidth) if is_about_right else self._similarity(sample)
         objective = self._objective(sample, similarity, True)
         objective.resample, objective.derived = self._following, similarity.bandwidth
         return objective
