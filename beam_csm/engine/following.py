@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_csm.engine.eviction.successors import GOLDEN_RATIO, outclassed_by
-from beam_csm.engine.id_hashes import places_of
 from beam_csm.engine.options import Options
 from beam_csm.engine.pool import Pool
 from beam_csm.engine.sampling import sample_size
@@ -20,6 +19,7 @@ from beam_csm.events import columns
 from beam_csm.events.columns import Column, Features, Floats, Integers
 from beam_csm.events.rules import END, FOREVER
 from beam_csm.events.wire import Format
+from beam_csm.jit.hash_table import numbered_alike
 
 REFERENCE = Format("state", b"CSMF", 1)
 
@@ -84,7 +84,7 @@ class Reference(NamedTuple):
 
         Those keep their places if they can, so that their similarities need not be computed again.
         """
-        places = places_of(pool.seqs[rows], self.seqs)
+        _, places = numbered_alike(self.seqs, pool.seqs[rows])  # No seq comes twice.
         stays = places >= 0
         if len(rows) == len(self.seqs):
             ordered = np.full_like(rows, -1)

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 import xxhash
-from numpy.typing import NDArray
 
 from beam_csm.events.columns import Integers, Mask
+from beam_csm.jit.arrays import take
+from beam_csm.jit.hash_table import numbered_alike
 from beam_csm.jit.kernels import kernel
 
 
@@ -19,35 +20,12 @@ def hashes_of(ids: Iterable[str]) -> Integers:
 @kernel
 def shared_hashes(wanted: Integers, hashes: Integers, among: Mask) -> tuple[Integers, Mask]:
     """The rows that have a wanted hash, and which wanted ones have a row or come twice."""
-    firsts, places = places_of(wanted, wanted), places_of(hashes, wanted)
-    rows, count, is_shared = np.empty(len(among), np.int64), 0, np.zeros(len(wanted), np.bool_)
+    numbers, of_rows = numbered_alike(wanted, hashes)
+    rows, count, uses = np.empty(len(among), np.int64), 0, np.zeros(len(wanted), np.int64)
+    for number in numbers:
+        uses[number] += 1
     for row in range(len(among)):
-        if among[row] and places[row] >= 0:
-            rows[count], is_shared[places[row]], count = row, True, count + 1
-    for index in range(len(wanted)):
-        if firsts[index] != index:
-            is_shared[index] = is_shared[firsts[index]] = True
-    return rows[:count], is_shared
-
-
-@kernel
-def places_of(values: Integers, known: Integers) -> Integers:
-    """The first place of each value among the known ones, or −1. It uses open addressing."""
-    size = 64
-    while size < 16 * len(known):
-        size *= 2
-    table, places = np.full(size, -1, np.int32), np.empty(len(values), np.int64)
-    for place in range(len(known) - 1, -1, -1):
-        table[_slot_of(known[place], known, table)] = place
-    for index in range(len(values)):
-        places[index] = table[_slot_of(values[index], known, table)]
-    return places
-
-
-@kernel
-def _slot_of(value: int, known: Integers, table: NDArray[np.int32]) -> int:
-    """The slot that has this value's place, or else a free one."""
-    slot = value & (len(table) - 1)
-    while table[slot] >= 0 and known[table[slot]] != value:
-        slot = (slot + 1) & (len(table) - 1)
-    return slot
+        if among[row] and of_rows[row] >= 0:
+            uses[of_rows[row]] += 1
+            rows[count], count = row, count + 1
+    return rows[:count], take(uses, numbers) > 1

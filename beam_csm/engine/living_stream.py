@@ -61,13 +61,16 @@ class LivingStream(LivingSteps):
         self._clock = max(self._clock, now)
 
     def holds(self, event_id: str, now: int) -> bool:
-        row = self._row_of(event_id)
-        return row != NO_ROW and self._pool.rule_columns.item(row, END) > max(self._clock, now)
+        return self._living_row_of(event_id, now) != NO_ROW
 
     def held(self, event_id: str, now: int) -> Arrivals | None:
-        if not self.holds(event_id, now):
-            return None
-        return self._pool.arrivals(as_rows([self._row_of(event_id)]))
+        row = self._living_row_of(event_id, now)
+        return None if row == NO_ROW else self._pool.arrivals(as_rows([row]))
+
+    def _living_row_of(self, event_id: str, now: int) -> int:
+        row = self._row_of(event_id)
+        is_alive = row != NO_ROW and self._pool.rule_columns.item(row, END) > max(self._clock, now)
+        return row if is_alive else NO_ROW
 
     def truncate(self, now: int) -> list[str]:
         rows = self._algorithm.living(max(self._clock, now))

@@ -6,6 +6,7 @@ import numpy as np
 
 from beam_csm.events.columns import Column, Features, GrowingArray, Integers, Mask
 from beam_csm.events.extraction.items import Hashes
+from beam_csm.jit.hash_table import intern, look_up
 from beam_csm.jit.kernels import kernel
 from beam_csm.objectives.base import Objective, as_rows
 
@@ -40,7 +41,7 @@ class SparseObjective(Objective):
         super().append(features)
         hashes = features[0].values
         self._reserve(self.vocabulary_size + len(hashes))
-        numbers, self.vocabulary_size = _intern(
+        numbers, self.vocabulary_size = intern(
             hashes, self._table, self._hashes, self.vocabulary_size
         )
         self._items.extend(numbers)
@@ -53,7 +54,7 @@ class SparseObjective(Objective):
 
     def numbers_of(self, hashes: Hashes) -> Integers:
         """Each item's number, or −1 for one that no row has."""
-        return _look_up(hashes, self._table, self._hashes)
+        return look_up(hashes, self._table, self._hashes)
 
     def shared_by(self, rows: Iterable[int]) -> Mask:
         """Which items several of these rows hold."""
@@ -70,7 +71,7 @@ class SparseObjective(Objective):
             self._hashes = np.empty(max(1 << capacity.bit_length(), _LEAST_ITEMS), np.uint64)
             self._table = np.full(2 * len(self._hashes), -1, np.int64)
             if len(known):
-                _intern(known, self._table, self._hashes, 0)
+                intern(known, self._table, self._hashes, 0)
 
 
 @kernel
@@ -82,40 +83,7 @@ def part_of(
     while size < 2 * len(entries):
         size *= 2
     former, own_offsets = np.empty(size, np.uint64), np.empty(stop + 1 - start, np.int64)
-    numbers, count = _intern(entries.view(np.uint64), np.full(size, -1, np.int64), former, 0)
+    numbers, count = intern(entries.view(np.uint64), np.full(size, -1, np.int64), former, 0)
     for row in range(len(own_offsets)):
         own_offsets[row] = offsets[start + row] - offsets[start]
     return own_offsets, numbers, former[:count].view(np.int64)
-
-
-@kernel
-def _place(item: np.uint64, table: Integers, known: Hashes) -> np.int64:
-    """Finds an item's place, or the free one for it. The table is open-addressed and half empty."""
-    mask = len(table) - 1
-    place = np.int64((item * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)) & mask
-    while table[place] >= 0 and known[table[place]] != item:
-        place = (place + 1) & mask
-    return place
-
-
-@kernel
-def _look_up(hashes: Hashes, table: Integers, known: Hashes) -> Integers:
-    numbers = np.empty(len(hashes), np.int64)
-    for entry in range(len(hashes)):
-        numbers[entry] = table[_place(hashes[entry], table, known)]
-    return numbers
-
-
-@kernel
-def _intern(hashes: Hashes, table: Integers, known: Hashes, count: int) -> tuple[Integers, int]:
-    """Numbers the hashes, new ones from `count` on."""
-    numbers = np.empty(len(hashes), np.int64)
-    for entry in range(len(hashes)):
-        item = hashes[entry]
-        place = _place(item, table, known)
-        if table[place] < 0:
-            table[place] = count
-            known[count] = item
-            count += 1
-        numbers[entry] = table[place]
-    return numbers, count

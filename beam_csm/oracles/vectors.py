@@ -79,7 +79,7 @@ class VectorOracle(FieldOracle):
 
     def _following(self, sample: Features, bandwidth: float | None) -> Objective:
         """Keeps the earlier bandwidth while it is about right. Another changes every similarity."""
-        estimate = self._similarity(sample, _POINTS_FOR_AN_ESTIMATE).bandwidth
+        estimate = bandwidth and self._similarity(sample, _POINTS_FOR_AN_ESTIMATE).bandwidth
         ratio = estimate / bandwidth if estimate and bandwidth else 0.0
         is_about_right = 1 / _TOLERATED_RATIO < ratio < _TOLERATED_RATIO
         similarity = Similarity(bandwidth) if is_about_right else self._similarity(sample)

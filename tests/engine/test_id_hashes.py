@@ -8,8 +8,10 @@ from beam_csm import Selector, oracles
 from beam_csm.engine import living_state, living_steps, pool
 from beam_csm.engine.id_hashes import hashes_of, shared_hashes
 
-# These all want the last two slots of a table, so searches pass each other and wrap around.
-CROWDED = st.builds(lambda high, low: (high << 20) - low, st.integers(-4, 4), st.integers(1, 2))
+# These all want the last two places of a table, so searches pass each other and wrap around.
+CROWDED = st.sampled_from(
+    [n for n in range(-300, 300) if (n * 0x9E3779B97F4A7C15 >> 32) % 64 >= 62]
+)
 
 
 @given(st.lists(CROWDED, max_size=12), st.lists(st.tuples(CROWDED, st.booleans()), max_size=12))
